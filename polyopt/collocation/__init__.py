@@ -1,0 +1,1 @@
+"""Radau collocation: meshes, sparse equations with exact derivatives, and error control."""

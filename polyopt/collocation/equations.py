@@ -1,0 +1,231 @@
+"""Large sparse equations, c(w) = A w + b + sum of kernels at many points, with exact derivatives.
+
+A kernel's arguments are linear in w. Each derivative is therefore a constant sparse matrix, built
+once, times the kernels' own nonzeros.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from polyopt.arrays import Floats, Indices
+from polyopt.collocation.kernel import Kernel, Kind, kernel
+from polyopt.process.symbols import BoundFunction, Formula
+from polyopt.solvers.program import Pattern
+
+
+@dataclass
+class Linear:
+    """At each of several points, a weighted sum of variables."""
+
+    variables: Indices  # points by terms
+    weights: Floats
+    log: bool = False  # the sum is the logarithm of the argument
+
+    @staticmethod
+    def of(variables: Indices, log: bool = False) -> Linear:
+        return Linear(variables[:, None], np.ones((len(variables), 1)), log)
+
+
+Argument = Linear | Floats  # an array holds a fixed value for each point
+
+
+@dataclass
+class _Use:
+    arguments: Sequence[Argument]
+    rows: Indices
+    factors: Floats
+
+
+class Builder:
+    """Collects variables, rows and their terms."""
+
+    def __init__(self) -> None:
+        self.variables = 0
+        self.rows = 0
+        self.labels: list[tuple[int, Callable[[int], str]]] = []  # first row, and a name by offset from it
+        self.linear: list[tuple[Indices, Indices, Floats]] = []
+        self.constants: list[tuple[Indices, Floats]] = []
+        self.uses: dict[Kernel, list[_Use]] = defaultdict(list)
+
+    def add_variables(self, *shape: int) -> Indices:
+        first, self.variables = self.variables, self.variables + int(np.prod(shape))
+        return np.arange(first, self.variables).reshape(shape)
+
+    def add_rows(self, points: int, size: int, label: Callable[[int, int], str]) -> Indices:
+        """`label` names an equation, given its point and its entry there."""
+        first, self.rows = self.rows, self.rows + points * size
+        if points * size:
+            self.labels.append((first, lambda offset: label(*divmod(offset, size))))
+        return np.arange(first, self.rows).reshape(points, size)
+
+    def add_linear(self, rows: ArrayLike, variables: ArrayLike, weights: ArrayLike) -> None:
+        i, j, values = (array.ravel() for array in np.broadcast_arrays(rows, variables, weights))
+        self.linear.append((i, j, values))
+
+    def add_formula(
+        self, formula: Formula, arguments: Sequence[Argument], rows: Indices, factors: ArrayLike = 1.0
+    ) -> None:
+        """Add `factors` times the formula's results to `rows`, which are points by results."""
+        if rows.size:
+            kinds = tuple(
+                (Kind.LOG if argument.log else Kind.FREE) if isinstance(argument, Linear) else Kind.FIXED
+                for argument in arguments
+            )
+            self.uses[kernel(formula, kinds)].append(
+                _Use(arguments, rows, np.broadcast_to(factors, rows.shape))
+            )
+
+
+class _Term:
+    """One kernel at all the points that use it."""
+
+    def __init__(self, kernel: Kernel, uses: list[_Use], variables: int) -> None:
+        self.kernel = kernel
+        self.rows = np.concatenate([use.rows for use in uses])
+        self.factors = np.concatenate([use.factors for use in uses])
+        self.points = len(self.rows)
+        self.width = sum(isinstance(argument, Linear) for argument in uses[0].arguments)
+        fixed, entries, done = [], [(np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0))], 0
+        for use in uses:
+            count = len(use.rows)
+            fixed.append(
+                np.array([a for a in use.arguments if not isinstance(a, Linear)]).reshape(-1, count).T
+            )
+            for slot, argument in enumerate(a for a in use.arguments if isinstance(a, Linear)):
+                target = np.repeat((done + np.arange(count)) * self.width + slot, argument.variables.shape[1])
+                entries.append((target, argument.variables.ravel(), argument.weights.ravel()))
+            done += count
+        self._fixed = np.concatenate(fixed).ravel()
+        targets, sources, weights = map(np.concatenate, zip(*entries, strict=True))
+        self.gather = sparse.csr_matrix(
+            (weights, (targets, sources)), shape=(self.points * self.width, variables)
+        )
+        self.gather.eliminate_zeros()
+        self._bound: dict[int, BoundFunction] = {}
+
+    def evaluate(self, function: Any, w: Floats, *more: Floats) -> Floats:
+        if id(function) not in self._bound:
+            self._bound[id(function)] = BoundFunction(function.map(self.points))
+        return self._bound[id(function)](self.gather @ w, self._fixed, *more)[0]
+
+    def expand(self, points: Indices, slots: Indices) -> tuple[Indices, Indices, Floats]:
+        """For each (point, argument), its variables: which pair they belong to, their numbers, their weights."""
+        rows = points * self.width + slots
+        first = self.gather.indptr[rows]
+        counts = self.gather.indptr[rows + 1] - first
+        owner = np.repeat(np.arange(len(rows)), counts)
+        entry = np.arange(len(owner)) + (first - (np.cumsum(counts) - counts))[owner]
+        return owner, self.gather.indices[entry].astype(np.intp), self.gather.data[entry]
+
+
+class Scatter:
+    """Sums weighted source values into the nonzeros of a sparse matrix."""
+
+    def __init__(
+        self, entries: Sequence[tuple[Indices, Indices, Indices, Floats]], height: int, sources: int
+    ) -> None:
+        """`entries` hold rows, columns, sources and weights."""
+        rows, columns, source, weights = map(np.concatenate, zip(*entries, strict=True))
+        keys = columns.astype(np.int64) * height + rows
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        self.pattern: Pattern = (keys[starts] % max(height, 1), keys[starts] // max(height, 1))
+        self.matrix = sparse.csr_matrix(
+            (weights[order], source[order], np.append(starts, len(keys))), shape=(len(starts), sources)
+        )
+
+    def __call__(self, sources: Sequence[Floats]) -> Floats:
+        return self.matrix @ np.concatenate([*sources, np.empty(0)])
+
+
+def as_matrix(values: Floats, pattern: Pattern, shape: tuple[int, int]) -> sparse.csc_matrix:
+    starts = np.searchsorted(pattern[1], np.arange(shape[1] + 1))
+    return sparse.csc_matrix((values, pattern[0], starts), shape=shape)
+
+
+class Equations:
+    def __init__(self, builder: Builder) -> None:
+        self.rows, self.variables = builder.rows, builder.variables
+        self._labels = builder.labels
+        self._terms = [_Term(kernel, uses, self.variables) for kernel, uses in builder.uses.items()]
+        empty = (np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0))
+        rows, columns, weights = map(np.concatenate, zip(empty, *builder.linear, strict=True))
+        self._entries = (rows, columns, weights)
+        self._linear = sparse.csr_matrix((weights, (rows, columns)), shape=(self.rows, self.variables))
+        self._constant = np.zeros(self.rows)
+        for rows, values in builder.constants:
+            self._constant[rows] += values
+
+    def label(self, row: int) -> str:
+        first, name = max((entry for entry in self._labels if entry[0] <= row), key=lambda entry: entry[0])
+        return name(row - first)
+
+    def values(self, w: Floats) -> Floats:
+        total = self._linear @ w + self._constant
+        with np.errstate(all="ignore"):
+            for term in self._terms:
+                total[term.rows] += term.factors * term.evaluate(term.kernel.value, w).reshape(
+                    term.rows.shape
+                )
+        return total
+
+    @cached_property
+    def jacobian_scatter(self) -> Scatter:
+        rows, columns, weights = self._entries
+        entries, offset = [(rows, columns, np.zeros_like(rows), weights)], 1  # source 0 is the number 1
+        for term in self._terms:
+            block = term.kernel.jacobian
+            point, nonzero = np.divmod(np.arange(term.points * len(block.rows)), max(len(block.rows), 1))
+            source, variable, weight = term.expand(point, block.columns[nonzero])
+            result = (point[source], block.rows[nonzero[source]])
+            entries.append((term.rows[result], variable, offset + source, weight * term.factors[result]))
+            offset += len(point)
+        return Scatter(entries, self.rows, offset)
+
+    def jacobian(self, w: Floats) -> Floats:
+        blocks = [term.evaluate(term.kernel.jacobian.function, w) for term in self._terms]
+        return self.jacobian_scatter([np.ones(1), *blocks])
+
+    def jacobian_matrix(self, w: Floats) -> sparse.csc_matrix:
+        return as_matrix(self.jacobian(w), self.jacobian_scatter.pattern, (self.rows, self.variables))
+
+    @cached_property
+    def hessian_scatter(self) -> Scatter:
+        entries, offset = [], 0
+        for term in self._terms:
+            block = term.kernel.hessian
+            point, nonzero = np.divmod(np.arange(term.points * len(block.rows)), max(len(block.rows), 1))
+            half, left, left_weight = term.expand(point, block.rows[nonzero])
+            pair, right, right_weight = term.expand(point[half], block.columns[nonzero[half]])
+            source, left, weight = half[pair], left[pair], left_weight[pair] * right_weight
+            # An entry off the kernel's diagonal stands for its mirror image too; one on it gives each pair twice.
+            diagonal = (block.rows == block.columns)[nonzero[source]]
+            weight *= np.where(diagonal, 0.5, 1.0) * np.where(left == right, 2.0, 1.0)
+            entries.append((np.minimum(left, right), np.maximum(left, right), offset + source, weight))
+            offset += len(point)
+        return Scatter(entries, self.variables, offset)
+
+    def hessian(self, w: Floats, multipliers: Floats) -> Floats:
+        """The upper triangle of the Hessian of multipliers @ c(w)."""
+        return self.hessian_scatter(
+            [
+                term.evaluate(
+                    term.kernel.hessian.function, w, (term.factors * multipliers[term.rows]).ravel()
+                )
+                for term in self._terms
+            ]
+        )
+
+    def hessian_matrix(self, w: Floats, multipliers: Floats) -> sparse.csc_matrix:
+        upper = as_matrix(self.hessian(w, multipliers), self.hessian_scatter.pattern, (self.variables,) * 2)
+        return upper + sparse.triu(upper, k=1).T

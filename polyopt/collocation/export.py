@@ -1,0 +1,91 @@
+"""Export collocated solutions to Pyomo."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+
+from polyopt.arrays import Floats
+from polyopt.collocation.error import halved, mesh_error
+from polyopt.collocation.mesh import Mesh
+from polyopt.collocation.radau import Grid
+from polyopt.collocation.square import solve_square
+from polyopt.collocation.start import START_TOLERANCE, first_grids
+from polyopt.collocation.transcription import Transcription
+from polyopt.errors import InputError, SolveError
+from polyopt.process.export import PyomoRun
+from polyopt.process.graph import Axis, Quantity, Ref
+from polyopt.process.process import Process
+from polyopt.process.scenario import Conditions
+from polyopt.simulation.boundary import Solution, solve_scenario
+from polyopt.simulation.simulate import Request
+
+SIMULATION_TOLERANCE = 1e-5  # of each state's size
+MOST_REFINEMENTS = 8
+
+
+def to_pyomo(
+    process: Process,
+    times: ArrayLike | None = None,
+    conditions: Conditions | None = None,
+    *,
+    mesh: Mesh | None = None,
+) -> Any:
+    """A simulation as a plain Pyomo model, discretised by pyomo.dae and loaded with the solution.
+
+    `times` and `conditions` are those of `po.simulate`; the model runs to the last of the times.
+    The mesh's tolerance is relative to each state's size here, and 1e-5 by default.
+    """
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise InputError(f"`mesh` must be a po.Mesh, but is {mesh!r}.")
+    scenario = Request.read(process, times, conditions, None).scenario
+    solution, grids = collocate(solve_scenario(scenario, START_TOLERANCE), mesh or Mesh())
+    model = pyo.ConcreteModel(process.model.name)
+    export_run(model, solution, grids)
+    return model
+
+
+def collocate(solution: Solution, mesh: Mesh) -> tuple[Solution, dict[Axis, Grid]]:
+    """Solve the collocation equations from a simulated solution."""
+    scenarios = [solution.scenario]
+    grids = first_grids(mesh, solution, {})
+    for _ in range(MOST_REFINEMENTS):
+        transcription = Transcription(scenarios, grids, {})
+        start = transcription.pack([solution])
+        w = solve_square(transcription, start, transcription.scales(start)) if len(start) else start
+        if w is None:
+            if not mesh.refine:
+                break
+            grids = halved(grids)
+            continue
+        (collocated,) = transcription.unpack(w)
+        if not (grids and mesh.refine):
+            return collocated, grids
+        fine = Transcription(scenarios, halved(grids), {})
+        w = fine.pack([collocated])
+        error = mesh_error(grids, fine, w, fine.scales(w), fine.state_variables)
+        if error.largest <= (mesh.tolerance or SIMULATION_TOLERANCE):
+            return collocated, grids
+        grids = error.refined(mesh.tolerance or SIMULATION_TOLERANCE)
+    raise SolveError(
+        "The collocation equations were not solved to the tolerance. Use more elements or points in `mesh`."
+    )
+
+
+def export_run(
+    block: Any, solution: Solution, grids: Mapping[Axis, Grid], free: Collection[Quantity] = ()
+) -> PyomoRun:
+    positions = {axis: np.append(grid.edges[0], grid.positions) for axis, grid in grids.items()}
+    system = solution.scenario.system
+
+    def values(quantity: Quantity) -> Floats:
+        along = positions[quantity.axis] if quantity.axis else np.empty(0)
+        return solution.evaluate(system.output([Ref(quantity)]), quantity.axis, along)[:, 0]
+
+    return PyomoRun(
+        block, solution.scenario, {axis: grid.edges for axis, grid in grids.items()}, positions, values, free
+    )

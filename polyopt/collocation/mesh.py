@@ -1,0 +1,94 @@
+"""The user's say in the mesh, and the first mesh for a simulated path."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from polyopt.arrays import Floats, Mask, finite_number
+from polyopt.collocation.radau import Grid
+from polyopt.errors import InputError
+from polyopt.simulation.integrator import Path
+
+# How closely the first mesh follows the start path, relative to each state's size.
+SHAPE_TOLERANCE = 1e-3
+MOST_FIRST_ELEMENTS = 150
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mesh:
+    """How to discretise. The defaults choose the elements, and refine them as needed.
+
+    Attributes:
+        points: Radau points in each element, 1 to 5.
+        elements: Start from this many equal elements in each zone; input steps add boundaries.
+        refine: Whether to refine after a solve. Without it, too large an error is only reported.
+        tolerance: The discretisation error allowed in any fitted value, as a share of that value's
+            standard deviation. The default is 0.02, and down to 1e-5 while the problem stays small.
+    """
+
+    points: int = 3
+    elements: int | None = None
+    refine: bool = True
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.points, int | np.integer) or not 1 <= self.points <= 5:
+            raise InputError(f"Mesh: points must be 1, 2, 3, 4 or 5, but is {self.points!r}.")
+        if self.elements is not None and not (
+            isinstance(self.elements, int | np.integer) and self.elements > 0
+        ):
+            raise InputError(f"Mesh: elements must be a positive whole number, but is {self.elements!r}.")
+        if self.tolerance is not None and finite_number(self.tolerance, "Mesh: tolerance") <= 0:
+            raise InputError(f"Mesh: tolerance must be positive, but is {self.tolerance!r}.")
+
+
+def first_grid(mesh: Mesh, breaks: Floats, fewest: int, path: Path, sizes: Floats, watched: Mask) -> Grid:
+    """Elements that end on `breaks`, and on which a polynomial follows the watched columns of `path`."""
+    length = breaks[-1] - breaks[0]
+    if mesh.elements is not None:
+        even = np.linspace(breaks[0], breaks[-1], mesh.elements + 1)
+        clear = np.abs(even[:, None] - breaks).min(axis=1) > 1e-9 * length
+        return Grid(np.union1d(even[clear], breaks), mesh.points)
+    grid = Grid(breaks, mesh.points)
+    grid = grid.split(np.ceil(grid.widths / length * fewest - 1e-9).astype(int).clip(min=1))
+    values = path.values[:, watched] / sizes[watched]
+    most = grid.elements + MOST_FIRST_ELEMENTS
+    while grid.elements < most:
+        rough = np.array(
+            [_misfit(path.positions, values, grid, e) > SHAPE_TOLERANCE for e in range(grid.elements)]
+        )
+        if not rough.any():
+            break
+        grid = grid.split(1 + rough)
+    return _graded(grid, breaks)
+
+
+def _misfit(positions: Floats, values: Floats, grid: Grid, element: int) -> float:
+    first, last = grid.edges[element : element + 2]
+    inside = slice(
+        np.searchsorted(positions, first, side="left"), np.searchsorted(positions, last, side="right")
+    )
+    local = (positions[inside] - first) / (last - first)
+    if len(local) < grid.points + 3 or not values.shape[1]:
+        return 0.0
+    basis = polynomial.polyvander(local, grid.points)
+    fitted = basis @ np.linalg.lstsq(basis, values[inside], rcond=None)[0]
+    return float(np.abs(fitted - values[inside]).max())
+
+
+def _graded(grid: Grid, breaks: Floats) -> Grid:
+    """Let widths change gradually, so that a sharp front can move during a solve and stay resolved."""
+    for _ in range(math.ceil(math.log2(grid.widths.max() / grid.widths.min())) + 1):
+        widths = grid.widths
+        joined = ~np.isin(grid.edges[1:-1], breaks)
+        wide = np.zeros(grid.elements, dtype=bool)
+        wide[1:] |= joined & (widths[1:] > 3 * widths[:-1])
+        wide[:-1] |= joined & (widths[:-1] > 3 * widths[1:])
+        if not wide.any():
+            break
+        grid = grid.split(1 + wide)
+    return grid

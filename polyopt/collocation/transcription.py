@@ -1,0 +1,287 @@
+"""The collocation equations of one run.
+
+Variables are the states at the nodes, the implicit algebraic variables at the Radau points, the
+scalar unknowns, and the decisions: known quantities that an optimiser may change. With the
+decisions fixed, the equations are square.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polyopt.arrays import Floats, Indices
+from polyopt.collocation.equations import Argument, Builder, Equations, Linear
+from polyopt.collocation.radau import Grid, Polynomials, differentiation
+from polyopt.process.graph import Axis, Quantity, Ref, Role, Where
+from polyopt.process.profile import Profile, Setting
+from polyopt.process.scenario import Scenario, scalar_place
+from polyopt.process.symbols import Formula
+from polyopt.process.system import Zone
+from polyopt.simulation.boundary import Solution
+
+
+@dataclass
+class _Points:
+    """Where a formula is evaluated: in which copies and, along a zone, at which positions."""
+
+    copies: Indices
+    axis: Axis | None = None
+    positions: Floats | None = None
+    variables: Mapping[Quantity, Linear] | None = None  # the zone's variables there
+
+
+class Transcription:
+    """
+    Args:
+        scenarios: One; or, for an algebraic model, any number of independent copies.
+        free: The decisions, and for each whether its variable is its logarithm.
+    """
+
+    def __init__(
+        self, scenarios: Sequence[Scenario], grids: Mapping[Axis, Grid], free: Mapping[Quantity, bool]
+    ) -> None:
+        self.scenarios = scenarios
+        self.system = system = scenarios[0].system
+        self.grids = grids
+        self.free = free
+        self.builder = builder = Builder()
+        copies = len(scenarios)
+        self._owners: list[tuple[Indices, Indices]] = []
+        self.decisions = {
+            q: self.add_variables(np.arange(copies), len(_levels(scenarios[0].setting(q)))) for q in free
+        }
+        self._states: dict[Axis, Indices] = {}
+        self._algebraics: dict[Axis, Indices] = {}
+        self._stations: list[tuple[Zone, Floats, Indices]] = []  # algebraic variables off the Radau points
+        self._scalars: dict[Ref, Indices] = {}
+        self.zone_rows: dict[Axis, Indices] = {}  # elements by rows
+        for zone in system.zones:
+            count = grids[zone.axis].elements * grids[zone.axis].points
+            self._states[zone.axis] = states = builder.add_variables(count + 1, len(zone.states))
+            self._algebraics[zone.axis] = builder.add_variables(count, len(zone.algebraics))
+            for i, state in enumerate(zone.states):
+                self._scalars[Ref(state, Where.START)] = states[:1, i]
+                self._scalars[Ref(state, Where.END)] = states[-1:, i]
+        self._own_scalars = [ref for ref in system.unknowns if ref not in self._scalars]
+        self._scalars.update(
+            zip(
+                self._own_scalars,
+                self.add_variables(np.arange(copies), len(self._own_scalars)).T,
+                strict=True,
+            )
+        )
+        for zone in system.zones:
+            self._collocate(zone)
+        rows = builder.add_rows(copies, system.boundary.size, lambda _, entry: system.boundary_names[entry])
+        builder.add_formula(
+            system.boundary, self._arguments(system.boundary, _Points(np.arange(copies))), rows
+        )
+
+    def add_variables(self, copies: Indices, size: int) -> Indices:
+        """A row of variables for each of `copies`."""
+        variables = self.builder.add_variables(len(copies), size)
+        self._owners.append((variables, copies))
+        return variables
+
+    def add_output(
+        self, formula: Formula, axis: Axis | None, positions: Floats, copies: Indices, rows: Indices
+    ) -> None:
+        """Add a formula, read from the element polynomials, to `rows`."""
+        points = _Points(copies)
+        if axis is not None:
+            zone = self.system.zone_of[axis]
+            points = self._between(zone, positions, any(Ref(q) in formula.args for q in zone.algebraics))
+        self.builder.add_formula(
+            formula, self._arguments(formula, points, scalar_place(formula)), rows[:, None]
+        )
+
+    @cached_property
+    def equations(self) -> Equations:
+        """Ask for these only when all outputs have been added."""
+        return Equations(self.builder)
+
+    @cached_property
+    def owners(self) -> Indices:
+        """The copy that each variable belongs to."""
+        owners = np.zeros(self.equations.variables, dtype=np.intp)
+        for variables, copies in self._owners:
+            owners[variables] = copies[:, None]
+        return owners
+
+    @cached_property
+    def dependents(self) -> Indices:
+        """The variables that the equations determine."""
+        decided = np.zeros(self.equations.variables, dtype=bool)
+        for variables in self.decisions.values():
+            decided[variables] = True
+        return np.flatnonzero(~decided)
+
+    @property
+    def state_variables(self) -> Indices:
+        return np.concatenate([states.ravel() for states in self._states.values()])
+
+    def _collocate(self, zone: Zone) -> None:
+        grid, states = self.grids[zone.axis], self._states[zone.axis]
+        positions, count = grid.positions, len(zone.states)
+        rows = self._rows_along(zone, positions, zone.equations)
+        self.zone_rows[zone.axis] = rows.reshape(grid.elements, -1)
+        at_points = np.hstack([states[1:], self._algebraics[zone.axis]])
+        variables = {quantity: Linear.of(at_points[:, i]) for i, quantity in enumerate(zone.variables)}
+        points = _Points(np.zeros(len(positions), dtype=np.intp), zone.axis, positions, variables)
+        factors = np.ones(rows.shape)
+        factors[:, :count] = -np.repeat(grid.widths, grid.points)[:, None]
+        self.builder.add_formula(zone.rates, self._arguments(zone.rates, points), rows, factors)
+        element, point = np.divmod(np.arange(len(positions)), grid.points)
+        element_nodes = element[:, None] * grid.points + np.arange(grid.points + 1)
+        slopes = differentiation(grid.points)[point]
+        self.builder.add_linear(rows[:, None, :count], states[element_nodes], slopes[:, :, None])
+
+    def _rows_along(self, zone: Zone, positions: Floats, names: list[str]) -> Indices:
+        return self.builder.add_rows(
+            len(positions),
+            len(names),
+            lambda point, entry: f"{names[entry]} at {zone.axis.name} = {positions[point]:.5g}",
+        )
+
+    def _between(self, zone: Zone, positions: Floats, algebraics: bool) -> _Points:
+        """The zone's variables at any positions. Algebraic ones solve their equations there, for full accuracy."""
+        used, weights = self.grids[zone.axis].interpolation(positions)
+        variables = {q: Linear(self._states[zone.axis][used, i], weights) for i, q in enumerate(zone.states)}
+        points = _Points(np.zeros(len(positions), dtype=np.intp), zone.axis, positions, variables)
+        if algebraics:
+            station = self.builder.add_variables(len(positions), len(zone.algebraics))
+            self._stations.append((zone, positions, station))
+            variables.update({q: Linear.of(station[:, i]) for i, q in enumerate(zone.algebraics)})
+            rows = self._rows_along(zone, positions, zone.equations[len(zone.states) :])
+            self.builder.add_formula(zone.balances, self._arguments(zone.balances, points), rows)
+        return points
+
+    def _arguments(self, formula: Formula, points: _Points, default: Where = Where.START) -> list[Argument]:
+        return [self._argument(ref, points, default) for ref in formula.args]
+
+    def _argument(self, ref: Ref, points: _Points, default: Where) -> Argument:
+        quantity, scenario = ref.quantity, self.scenarios[0]
+        if not scenario.is_given(ref):
+            if ref.where is Where.HERE and points.variables and quantity in points.variables:
+                return points.variables[quantity]
+            if ref not in self._scalars:  # an algebraic variable at an end that only an output needs
+                assert quantity.axis
+                zone = self.system.zone_of[quantity.axis]
+                there = (
+                    self._between(zone, np.array([scenario.position(ref)]), algebraics=True).variables or {}
+                )
+                self._scalars.update(
+                    {
+                        Ref(q, ref.where): there[q].variables[:, 0]
+                        for q in zone.algebraics
+                        if Ref(q, ref.where) not in self._scalars
+                    }
+                )
+            return Linear.of(self._scalars[ref][points.copies])
+        running = points.positions is not None and ref.where is Where.HERE
+        positions = (
+            points.positions if running else np.full(len(points.copies), scenario.position(ref, default))
+        )
+        assert positions is not None
+        if quantity in self.decisions:
+            setting = scenario.setting(quantity)
+            if isinstance(setting, Profile):
+                levels, weights = setting._weights(positions)
+                return Linear(self.decisions[quantity][0][levels], weights)
+            return Linear.of(self.decisions[quantity][points.copies, 0], self.free[quantity])
+        if len(self.scenarios) == 1:
+            return scenario.values(quantity, positions)
+        return np.array([self.scenarios[copy].setting(quantity) for copy in points.copies], dtype=float)
+
+    def pack(self, solutions: Sequence[Solution]) -> Floats:
+        """Variables from one solution for each copy, simulated or collocated on any mesh."""
+        w = np.zeros(self.equations.variables)
+        for quantity, variables in self.decisions.items():
+            values = np.array([_levels(solution.scenario.setting(quantity)) for solution in solutions])
+            w[variables] = np.log(values) if self.free[quantity] else values
+        paths = solutions[0].paths
+        for zone in self.system.zones:
+            grid, count = self.grids[zone.axis], len(zone.states)
+            values = paths[zone.axis].at(np.append(grid.edges[0], grid.positions))
+            w[self._states[zone.axis]], w[self._algebraics[zone.axis]] = values[:, :count], values[1:, count:]
+        for zone, positions, station in self._stations:
+            w[station] = paths[zone.axis].at(positions)[:, len(zone.states) :]
+        for ref in self._own_scalars:
+            w[self._scalars[ref]] = [solution.scalars[ref] for solution in solutions]
+        return w
+
+    def unpack(self, w: Floats) -> list[Solution]:
+        paths = {}
+        for zone in self.system.zones:
+            grid, algebraics = self.grids[zone.axis], w[self._algebraics[zone.axis]]
+            starts = [self._scalars.get(Ref(quantity, Where.START)) for quantity in zone.algebraics]
+            first = np.array([np.nan if variable is None else w[variable[0]] for variable in starts])
+            paths[zone.axis] = Polynomials(grid, w[self._states[zone.axis]], algebraics, first)
+        ends = {
+            Ref(quantity, where): float(value)
+            for zone in self.system.zones
+            for where, values in zip(
+                (Where.START, Where.END),
+                paths[zone.axis].at(self.grids[zone.axis].edges[[0, -1]]),
+                strict=True,
+            )
+            for quantity, value in zip(zone.variables, values, strict=True)
+        }
+        solutions = []
+        for copy, scenario in enumerate(self.scenarios):
+            settings: dict[Quantity, Setting] = {}
+            for quantity, variables in self.decisions.items():
+                values = np.exp(w[variables[copy]]) if self.free[quantity] else w[variables[copy]]
+                old = scenario.setting(quantity)
+                settings[quantity] = (
+                    Profile(old.times, values, ramp=old.ramp)
+                    if isinstance(old, Profile)
+                    else float(values[0])
+                )
+            scalars = ends | {ref: float(w[variables[copy]]) for ref, variables in self._scalars.items()}
+            solutions.append(Solution(scenario.changed(settings), scalars, paths))
+        return solutions
+
+    def _groups(self) -> list[tuple[Quantity, Indices]]:
+        """The dependent variables of the model, by quantity."""
+        groups = [(ref.quantity, self._scalars[ref]) for ref in self._own_scalars]
+        for zone in self.system.zones:
+            stations = [station for owner, _, station in self._stations if owner is zone]
+            groups += zip(zone.states, self._states[zone.axis].T, strict=True)
+            groups += zip(zone.algebraics, np.vstack([self._algebraics[zone.axis], *stations]).T, strict=True)
+        return groups
+
+    def scales(self, w: Floats) -> Floats:
+        """A typical size for each of the model's dependent variables, and 1 for the rest."""
+        scales = np.ones(len(w))
+        for quantity, variables in self._groups():
+            scales[variables] = typical_size(quantity, w[variables])
+        return scales
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Bounds on the variables of implicit equations, where they choose between roots.
+
+        States get none: the equations determine them, and a polynomial may overshoot a bound that
+        the true solution only approaches.
+        """
+        lower, upper = np.full(self.equations.variables, -np.inf), np.full(self.equations.variables, np.inf)
+        explicit = {stage.unknowns[0].quantity for stage in self.system.stages if stage.explicit}
+        for quantity, variables in self._groups():
+            if quantity.role is not Role.DERIVATIVE and not quantity.derivative and quantity not in explicit:
+                lower[variables], upper[variables] = quantity.lower, quantity.upper
+        return lower, upper
+
+
+def typical_size(quantity: Quantity, values: Floats) -> float:
+    """The model's scale hint or, if they are larger or there is none, the values' own size."""
+    largest = float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+    # Below 1e-20, a variable that should be zero holds only rounding error.
+    return max(quantity.scale or 0.0, largest if largest > 1e-20 else 0.0) or 1.0
+
+
+def _levels(setting: Setting) -> Floats:
+    return setting.values if isinstance(setting, Profile) else np.array([setting])

@@ -1,0 +1,48 @@
+"""The errors that polyopt raises for its users."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+
+
+class PolyoptError(Exception):
+    """Base of every error meant for users."""
+
+
+class ModelError(PolyoptError):
+    """The Pyomo block cannot be used as it is written."""
+
+
+class InputError(PolyoptError):
+    """An argument, table or file is wrong."""
+
+
+class SolveError(PolyoptError):
+    """A simulation or optimisation failed.
+
+    Attributes:
+        last_iterate: The unknowns by name, where the solver stopped. They are not a result.
+    """
+
+    def __init__(self, message: str, last_iterate: Mapping[str, float] | None = None) -> None:
+        super().__init__(message)
+        self.last_iterate = dict(last_iterate or {})
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """Return a sentence that offers the valid names nearest to a wrong one."""
+    names = list(dict.fromkeys(known))
+    wrong = str(name).lower()
+    folded = {candidate.lower(): candidate for candidate in names}
+    near = [folded[match] for match in difflib.get_close_matches(wrong, folded, n=3)]
+    if near:
+        return f"Did you mean {' or '.join(map(repr, near))}?"
+    return f"Valid names: {listing(names, 20)}."
+
+
+def listing(names: Iterable[str], most: int = 10) -> str:
+    """Join names for a message, and cut a long list short."""
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,1 @@
+"""Least-squares and errors-in-variables fits to many experiments."""

@@ -1,0 +1,180 @@
+"""One run on one mesh: its collocation equations, its residuals, and their current values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from polyopt.arrays import Floats, Indices
+from polyopt.collocation.error import MeshError, halved, mesh_error
+from polyopt.collocation.radau import Grid
+from polyopt.collocation.square import Factorisation, solve_square
+from polyopt.collocation.transcription import Transcription
+from polyopt.errors import SolveError
+from polyopt.estimation.problem import Decisions
+from polyopt.estimation.run import Readings, Run
+from polyopt.process.graph import Axis
+from polyopt.simulation.boundary import Solution
+from polyopt.solvers.information import Unit
+
+
+class Block:
+    """The weighted residuals r are variables, tied to the model by predicted - measured = L r.
+
+    That keeps the objective a plain sum of squares, and the Hessian as sparse as the model.
+    """
+
+    def __init__(
+        self, run: Run, decisions: Decisions, grids: Mapping[Axis, Grid], solutions: Sequence[Solution]
+    ) -> None:
+        self.run = run
+        self.decisions = decisions
+        self.transcription = transcription = Transcription(run.scenarios, grids, decisions.logs)
+        builder = transcription.builder
+        self.residuals = transcription.add_variables(run.joined("copies"), 1)[:, 0]
+        self._rows = np.concatenate([self._add_readings(readings) for readings in run.readings])
+        whitening = run.whitening.tocoo()
+        builder.add_linear(self._rows[whitening.row], self.residuals[whitening.col], -whitening.data)
+        builder.constants.append((self._rows, -run.joined("targets")))
+        self.equations = transcription.equations
+        # Copies by slots: the decision variables, and the unknown that each one is.
+        empty = np.empty((len(run.scenarios), 0), dtype=np.intp)
+        self.slots: Indices = np.hstack([empty, *transcription.decisions.values()])
+        self.numbers: Indices = np.hstack([empty, *(decisions.numbers[q] for q in transcription.decisions)])
+        self.w = transcription.pack(solutions)
+        self._update_residuals()
+
+    def _add_readings(self, readings: Readings) -> Indices:
+        table = self.run.table
+
+        def label(point: int, _: int) -> str:
+            row = readings.rows[point]
+            return f"the prediction of {readings.name}" + (f" in row {table.labels[row]}" if row >= 0 else "")
+
+        rows = self.transcription.builder.add_rows(len(readings), 1, label)[:, 0]
+        formula = readings.formula(self.run.system)
+        formula = formula.logarithm if readings.log else formula
+        self.transcription.add_output(formula, readings.axis, readings.positions, readings.copies, rows)
+        return rows
+
+    def _update_residuals(self) -> None:
+        self.w[self.residuals] = 0.0
+        misfit, whitening = self.equations.values(self.w)[self._rows], self.run.whitening
+        if whitening.nnz == len(misfit):
+            self.w[self.residuals] = misfit / whitening.diagonal()
+        elif np.isfinite(misfit).all():
+            self.w[self.residuals] = linalg.spsolve(whitening.tocsc(), misfit)
+
+    def at(self, w: Floats) -> Block:
+        """The same equations at other values; the residuals are made to agree with them."""
+        block = copy(self)
+        block.w = w.copy()
+        block.__dict__.pop("solutions", None)
+        block._update_residuals()
+        return block
+
+    def with_unknowns(self, unknowns: Floats) -> Floats:
+        w, free = self.w.copy(), self.numbers >= 0
+        w[self.slots[free]] = unknowns[self.numbers[free]]
+        return w
+
+    def on(self, grids: Mapping[Axis, Grid]) -> Block:
+        return Block(self.run, self.decisions, grids, self.solutions)
+
+    @cached_property
+    def solutions(self) -> list[Solution]:
+        return self.transcription.unpack(self.w)
+
+    @property
+    def weighted(self) -> Floats:
+        return self.w[self.residuals]
+
+    def scales(self, noise: float) -> Floats:
+        scales = self.transcription.scales(self.w)
+        scales[self.residuals] = noise
+        return scales
+
+    def require_finite(self) -> None:
+        equations = self.equations
+        broken, what = (
+            np.flatnonzero(~np.isfinite(equations.values(np.nan_to_num(self.w, posinf=0, neginf=0)))),
+            "is",
+        )
+        if not len(broken):
+            rows, columns = equations.jacobian_scatter.pattern
+            exact = np.isin(columns, self.slots[self.numbers < 0])
+            broken, what = (
+                np.sort(rows[~np.isfinite(equations.jacobian(self.w)) & ~exact]),
+                "has a derivative that is",
+            )
+        if len(broken):
+            raise SolveError(
+                f"{self.run.table.context}: at the start values, {equations.label(broken[0])} {what} NaN or infinite. "
+                "Look for a division by zero, or the root or logarithm of a number that is not positive, and start elsewhere."
+            )
+
+    def solved(self, unknowns: Floats) -> Block | None:
+        """Solve the model's equations for other values of the unknowns."""
+        w = self.with_unknowns(unknowns)
+        scales = self.scales(1.0)
+        scales[self.residuals] = 1e30  # they follow the rest, and need no test of their own
+        root = solve_square(self.transcription, w, scales)
+        return None if root is None else self.at(root)
+
+    def mesh_error(self, noise: float) -> MeshError:
+        """In units of the noise."""
+        grids = self.transcription.grids
+        fine = self.on(halved(grids))
+        fine.w[fine.residuals] = self.weighted
+        return mesh_error(grids, fine.transcription, fine.w, fine.scales(noise), fine.residuals)
+
+    def sensitivities(self, unknowns: int) -> sparse.csr_matrix:
+        """The residuals' derivatives in all unknowns of the fit."""
+        follow = Factorisation(self.transcription, self.w, self.scales(1.0)).null_space(self.slots)[
+            self.residuals
+        ]
+        numbers = self.numbers[self.transcription.owners[self.residuals]]
+        rows, slots = np.nonzero(numbers >= 0)
+        return sparse.csr_matrix(
+            (follow[rows, slots], (rows, numbers[rows, slots])), shape=(len(follow), unknowns)
+        )
+
+    def linearise(self, noise: float, second_order: bool = False) -> tuple[list[Unit], float]:
+        """The residuals' derivatives in the unknowns, and the largest residual change that feasibility needs.
+
+        Raises:
+            Singular: If the equations do not determine the model's variables here.
+        """
+        scales = self.scales(noise)
+        factors = Factorisation(self.transcription, self.w, scales)
+        correction = factors.change(self.equations.values(self.w)[:, None])[:, 0]
+        follow = factors.null_space(self.slots)
+        curved = None
+        if second_order:
+            gradient = np.zeros((len(self.w), 1))
+            gradient[self.residuals, 0] = self.weighted
+            curved = self.equations.hessian_matrix(self.w, factors.adjoint(gradient)[:, 0]) @ follow
+            curved[self.residuals] += follow[self.residuals]
+        # Copies that depend on the same unknowns form one unit.
+        patterns, unit_of = np.unique(self.numbers, axis=0, return_inverse=True)
+        owners = unit_of.ravel()[self.transcription.owners]
+        units = []
+        for numbers, variables, readings in zip(
+            patterns,
+            _grouped(owners, len(patterns)),
+            _grouped(owners[self.residuals], len(patterns)),
+            strict=True,
+        ):
+            hessian = None if curved is None else follow[variables].T @ curved[variables]
+            unit = Unit(numbers, follow[self.residuals[readings]], self.weighted[readings], hessian)
+            units.append(unit.select(numbers >= 0))
+        return units, float(np.abs(correction / scales).max())
+
+
+def _grouped(labels: Indices, count: int) -> list[Indices]:
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])

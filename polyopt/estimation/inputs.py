@@ -1,0 +1,95 @@
+"""What a user describes a fit with: experiments, parameters and measurement errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import pandas as pd
+
+from polyopt.errors import InputError
+from polyopt.process.process import Process, require_process
+from polyopt.process.scenario import Conditions
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An unknown of a fit.
+
+    Attributes:
+        start: The first guess. The default is the model's own value. A local parameter also takes
+            a dict of guesses by experiment name.
+        lower: Bound; the default is the bound of the model's Var, if it has one.
+        upper: Likewise.
+        local: Estimate it for each experiment, rather than once for all.
+        log: Estimate its logarithm, which keeps it positive and suits rate constants.
+    """
+
+    start: float | Mapping[str, float] | None = None
+    lower: float | None = None
+    upper: float | None = None
+    _: KW_ONLY
+    local: bool = False
+    log: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sigma:
+    """A standard deviation that depends on the measured value. A plain number is an absolute one.
+
+    Attributes:
+        absolute: In the value's unit.
+        relative: As a share of the measured value. Given both, they add in quadrature.
+        log: Of the natural logarithm of the value; the residual is then a difference of logarithms.
+    """
+
+    absolute: float | None = None
+    relative: float | None = None
+    log: float | None = None
+
+
+class Experiment:
+    """A table of measurements, and the conditions under which they were made.
+
+    Args:
+        table: A column for each measured Var or Expression, and the continuous set's name as a column
+            or index. Without that, each row is an experiment of its own. Columns that name constants or
+            inputs set them. Blanks, replicates and unsorted rows are ordinary.
+        conditions: Constants, initial values of states, and inputs (numbers or profiles), by name.
+        name: For messages, and to tell local parameters apart. The default is "experiment N".
+        sigma: Standard deviations for this experiment, which override those given to `fit`.
+        error_covariance: Likewise, a covariance matrix of the errors within each row.
+        process: This experiment's own reactor configuration. It shares parameters with the others by name.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame | Mapping[str, Any],
+        conditions: Conditions | None = None,
+        name: str | None = None,
+        *,
+        sigma: Mapping[str, Any] | None = None,
+        error_covariance: pd.DataFrame | None = None,
+        process: Process | None = None,
+    ) -> None:
+        if not isinstance(table, pd.DataFrame | Mapping):
+            raise InputError(
+                f"An Experiment needs a DataFrame or a dict of columns, but got {type(table).__name__}."
+            )
+        try:
+            self.table = pd.DataFrame(table).copy()
+        except ValueError as error:
+            raise InputError(f"The columns of an Experiment must be lists of one length: {error}.") from error
+        self.conditions = (
+            dict(conditions.items()) if isinstance(conditions, Mapping | pd.Series) else conditions
+        )
+        self.name = None if name is None else str(name)
+        self.sigma = dict(sigma) if isinstance(sigma, Mapping) else sigma
+        self.error_covariance = error_covariance
+        self.process = None if process is None else require_process(process)
+
+    def __repr__(self) -> str:
+        return (
+            f"Experiment({self.name!r}, {len(self.table)} rows of {', '.join(map(str, self.table.columns))})"
+        )

@@ -1,0 +1,159 @@
+"""A point in a fit: the blocks of all runs, the scales that suit them, and what IPOPT makes of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from polyopt.arrays import Floats, Mask
+from polyopt.collocation.program import JoinedProgram, Part
+from polyopt.collocation.square import Singular
+from polyopt.estimation.block import Block
+from polyopt.estimation.problem import Problem
+from polyopt.solvers import ipopt
+from polyopt.solvers.information import Information, Unit, column_norms, gradient
+from polyopt.solvers.program import Outcome
+
+# A fit has converged if a Gauss-Newton step would move it by less than this many standard errors.
+STATIONARY = 1e-3
+# Noise-free data leave only rounding error, so the noise counts as at least this share of the data.
+NOISE_FLOOR = 1e-9
+
+
+@dataclass
+class Assessment:
+    """What the derivatives at a point say of it, whatever the solver reported."""
+
+    information: Information
+    on_bound: Mask
+    step: float  # the length of a Gauss-Newton step, in standard errors
+    infeasibility: float  # the largest scaled change that solving the model's equations would make
+
+    @property
+    def converged(self) -> bool:
+        return self.step <= STATIONARY and self.infeasibility <= STATIONARY
+
+
+class Iterate:
+    def __init__(self, problem: Problem, blocks: list[Block]) -> None:
+        self.problem = problem
+        self.blocks = blocks
+        self.unknowns = np.zeros(len(problem.unknowns))
+        for block in blocks:
+            free = block.numbers >= 0
+            self.unknowns[block.numbers[free]] = block.w[block.slots[free]]
+        with np.errstate(over="ignore"):
+            self.sum_of_squares = float(sum(np.sum(block.weighted**2) for block in blocks))
+        self.variables = sum(block.equations.rows for block in blocks) + len(self.unknowns)
+
+    @cached_property
+    def data_size(self) -> float:
+        """The root mean square of the weighted data."""
+        runs = self.problem.runs
+        weighted = np.concatenate([run.joined("targets") / run.whitening.diagonal() for run in runs])
+        return float(np.sqrt(np.mean(weighted**2))) or 1.0
+
+    @cached_property
+    def noise(self) -> float:
+        """The standard deviation of a weighted residual, as far as it is known here."""
+        observed = np.sqrt(self.sum_of_squares / max(self.problem.dof, 1))
+        return max(observed, NOISE_FLOOR * self.data_size, float(self.problem.sigma_known))
+
+    def named(self) -> dict[str, float]:
+        values = self.problem.decode(self.unknowns)
+        return {
+            unknown.name: float(value) for unknown, value in zip(self.problem.unknowns, values, strict=True)
+        }
+
+    @cached_property
+    def scales(self) -> Floats:
+        """How far each unknown may plausibly move."""
+        unknowns = self.problem.unknowns
+        sizes = np.maximum(np.abs(self.unknowns), 1e-3 * np.abs(self.problem.encoded("start")))
+        scales = np.array(
+            [
+                1.0 if u.log else 10 * u.sigma if u.sigma else max(size, u.quantity.scale or 0.0)
+                for u, size in zip(unknowns, sizes, strict=True)
+            ]
+        )
+        # One that started at zero has no size of its own: take the change that would alter the fit wholly.
+        sizeless = np.array([u.start == 0 and u.sigma is None and not u.quantity.scale for u in unknowns])
+        if sizeless.any():
+            norms = column_norms(self._units or [], len(unknowns))
+            felt = sizeless & (norms > 0) & np.isfinite(norms)
+            reach = 0.1 * self.data_size / norms[felt]
+            scales[sizeless & ~felt & (scales == 0)] = np.median(reach) if felt.any() else 1.0
+            scales[felt] = np.where(
+                scales[felt] == 0,
+                reach,
+                np.maximum(scales[felt], 1e-2 * np.minimum(reach, 1e3 * np.median(reach))),
+            )
+        return scales
+
+    @cached_property
+    def _linearised(self) -> list[tuple[list[Unit], float]] | None:
+        try:
+            with np.errstate(all="ignore"):
+                linearised = [block.linearise(self.noise, second_order=True) for block in self.blocks]
+        except Singular:
+            return None
+        finite = all(np.isfinite(unit.jacobian).all() for units, _ in linearised for unit in units)
+        return linearised if finite and np.isfinite(self.sum_of_squares) else None
+
+    @property
+    def _units(self) -> list[Unit] | None:
+        return None if self._linearised is None else [unit for units, _ in self._linearised for unit in units]
+
+    @cached_property
+    def assessment(self) -> Assessment | None:
+        """None where the model's equations are singular, or not finite."""
+        units, count = self._units, len(self.unknowns)
+        if units is None or self._linearised is None:
+            return None
+        norms, slope = column_norms(units, count), gradient(units, count)
+        on_bound = np.zeros(count, dtype=bool)
+        for bound, side in ((self.problem.encoded("lower"), 1.0), (self.problem.encoded("upper"), -1.0)):
+            gap = np.minimum(side * (self.unknowns - bound), self.scales)
+            near = (gap < 1e-3 * self.scales) & (gap * norms < STATIONARY * self.noise) & (norms > 0)
+            on_bound |= near & (side * slope >= -STATIONARY * self.noise * norms)
+        information = Information(units, ~on_bound)
+        decrease = information.decrease
+        if decrease > (STATIONARY * self.noise) ** 2:
+            # Where the data hardly feel an unknown, the linear model promises gains from absurd steps.
+            decrease = Information(units, ~on_bound, self.noise / self.scales).decrease
+        infeasibility = max(change for _, change in self._linearised)
+        return Assessment(information, on_bound, np.sqrt(decrease) / self.noise, infeasibility)
+
+    def improved(
+        self,
+        solver: ipopt.Ipopt,
+        options: Mapping[str, Any],
+        noise: float,
+        exact: bool,
+        watch: Callable[[float], None],
+    ) -> tuple[Iterate, Outcome]:
+        """Run IPOPT from here. `watch` hears the sum of squares at each iteration."""
+        problem, count = self.problem, len(self.unknowns)
+        parts, scales, weights = [], [self.scales], [np.zeros(count)]
+        lower, upper = [problem.encoded("lower")], [problem.encoded("upper")]
+        for block in self.blocks:
+            dependents = block.transcription.dependents
+            columns = np.empty(len(block.w), dtype=np.intp)
+            columns[block.slots] = block.numbers
+            columns[dependents] = count + np.arange(len(dependents))
+            count += len(dependents)
+            parts.append(Part(block.equations, block.w, columns))
+            scales.append(block.scales(noise)[dependents])
+            weights.append(np.isin(dependents, block.residuals).astype(float))
+            for collected, bounds in zip((lower, upper), block.transcription.bounds(), strict=True):
+                collected.append(bounds[dependents])
+        program = JoinedProgram(parts, *map(np.concatenate, (scales, lower, upper, weights)), exact=exact)
+        program.on_iteration = lambda x: watch(program.objective(x) * noise**2)
+        with np.errstate(all="ignore"):
+            outcome = ipopt.solve(program, solver, options)
+            blocks = [block.at(w) for block, w in zip(self.blocks, program.split(outcome.x), strict=True)]
+        return Iterate(problem, blocks), outcome

@@ -1,0 +1,101 @@
+"""How well a fit determines each unknown."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from polyopt.arrays import Floats, Mask
+from polyopt.errors import InputError, SolveError, suggest
+from polyopt.estimation.iterate import Assessment, Iterate
+from polyopt.solvers.information import Covariance
+
+HESSIANS = ("gauss-newton", "exact")
+# Beyond these, a linearised interval says nothing true, and the parameter counts as not determined.
+WIDEST_FACTOR = 100.0  # of the 95 % interval of a log parameter, on each side
+WIDEST_RATIO = 1e3  # of a standard error to the parameter's size
+
+
+class Precision:
+    """Covariances in the solver's variables, so of the logarithm for a log parameter."""
+
+    def __init__(self, iterate: Iterate, assessment: Assessment) -> None:
+        self._iterate = iterate
+        self._problem = iterate.problem
+        self._information = assessment.information
+        self._gauss_newton = assessment.information.gauss_newton()
+        self.on_bound = assessment.on_bound
+        self.in_null_space = assessment.information.undetermined
+
+    @cached_property
+    def _exact(self) -> Covariance | None:
+        return self._information.exact()
+
+    @cached_property
+    def undetermined(self) -> Mask:
+        problem = self._problem
+        errors = np.sqrt(self._gauss_newton.diagonal() * self.variance(scaled=False))
+        logs = np.array([unknown.log for unknown in problem.unknowns])
+        sizes = np.maximum(np.abs(self._iterate.unknowns), np.abs(problem.encoded("start")))
+        vague = np.where(
+            logs,
+            1.96 * errors > math.log(WIDEST_FACTOR),
+            errors > WIDEST_RATIO * np.maximum(sizes, self._iterate.scales),
+        )
+        covers_bounds = (self._iterate.unknowns - 1.96 * errors < problem.encoded("lower")) & (
+            self._iterate.unknowns + 1.96 * errors > problem.encoded("upper")
+        )
+        parameters = np.array([unknown.sigma is None for unknown in problem.unknowns])
+        return (self.in_null_space | (parameters & (vague | covers_bounds))) & ~self.on_bound
+
+    @property
+    def is_minimum(self) -> bool:
+        """The second-order check: the exact reduced Hessian is positive definite."""
+        return self._exact is not None and not self.in_null_space.any()
+
+    @property
+    def is_saddle(self) -> bool:
+        """In a flat valley, the curvature is too small to tell."""
+        return self._exact is None and not self.undetermined.any()
+
+    def is_estimated(self, scaled: bool) -> bool:
+        """Whether the variance comes from the residuals."""
+        if scaled and not self._problem.dof:
+            raise InputError(
+                "The fit has no degrees of freedom, so the residuals give no scale. Use scaled=False."
+            )
+        return scaled or not self._problem.sigma_known
+
+    def variance(self, scaled: bool) -> float:
+        return self._iterate.sum_of_squares / self._problem.dof if self.is_estimated(scaled) else 1.0
+
+    def radius(self, level: float, scaled: bool, dimensions: int) -> float:
+        """The size of a confidence region in standard errors: normal or chi-square, else t or F."""
+        if not isinstance(level, int | float) or not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+        if self.is_estimated(scaled):
+            return math.sqrt(dimensions * special.fdtri(dimensions, self._problem.dof, level))
+        return math.sqrt(special.chdtri(dimensions, 1 - level))
+
+    def _factors(self, hessian: str) -> Covariance:
+        if hessian not in HESSIANS:
+            raise InputError(f"There is no Hessian named {hessian!r}. {suggest(hessian, HESSIANS)}")
+        factors = self._exact if hessian == "exact" else self._gauss_newton
+        if factors is None:
+            raise SolveError(
+                "The exact reduced Hessian is not positive definite, so it gives no covariance. "
+                "Fix the parameters that are not determined, or fit again from another start."
+            )
+        return factors
+
+    def errors(self, hessian: str, scaled: bool) -> Floats:
+        """NaN for an unknown on a bound, or not determined."""
+        errors = np.sqrt(self._factors(hessian).diagonal() * self.variance(scaled))
+        return np.where(self.on_bound | self.undetermined, np.nan, errors)
+
+    def covariance(self, unknowns: np.ndarray, hessian: str, scaled: bool) -> Floats:
+        known = np.where((self.on_bound | self.undetermined)[unknowns], np.nan, 1.0)
+        return self._factors(hessian).among(unknowns) * self.variance(scaled) * np.outer(known, known)

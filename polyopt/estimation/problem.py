@@ -1,0 +1,276 @@
+"""Check a fit's arguments, and number its unknowns."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.arrays import Floats, Indices, finite_number
+from polyopt.errors import InputError, listing
+from polyopt.estimation.inputs import Experiment, Parameter
+from polyopt.estimation.noise import Noise, require_mapping, sigma_columns
+from polyopt.estimation.run import Run, make_runs
+from polyopt.estimation.table import Table, read_table
+from polyopt.process.graph import Quantity
+from polyopt.process.process import Process, require_process
+from polyopt.process.profile import Profile, Setting
+from polyopt.process.scenario import Conditions, known_for, read_conditions, require_settable
+
+
+@dataclass
+class Unknown:
+    """A parameter, or the true value of a measured input."""
+
+    name: str
+    quantity: Quantity
+    experiment: str | None  # None if shared
+    start: float
+    lower: float
+    upper: float
+    log: bool = False
+    sigma: float | None = None  # of a measured input, in its own unit
+
+    def encode(self, value: float) -> float:
+        """The solver's variable for a value."""
+        return (math.log(value) if value > 0 else -math.inf) if self.log else value
+
+
+@dataclass
+class Decisions:
+    """Which unknown each decision of a run is: by quantity, copies by levels; -1 for an exact value."""
+
+    numbers: dict[Quantity, Indices]
+    logs: dict[Quantity, bool]
+
+
+class Problem:
+    def __init__(
+        self,
+        process: Process,
+        experiments: Experiment | Sequence[Experiment],
+        estimate: Mapping[str, Parameter | float],
+        sigma: Mapping[str, Any] | None,
+        error_covariance: pd.DataFrame | None,
+        conditions: Conditions | None,
+    ) -> None:
+        self.process = require_process(process)
+        self.experiments = _named(experiments)
+        if not isinstance(estimate, Mapping):
+            raise InputError(
+                "`estimate` must be a dict of po.Parameter by name, such as {'k': po.Parameter(0.1)}."
+            )
+        if conditions is not None and not isinstance(conditions, Mapping | pd.Series):
+            raise InputError(
+                f"conditions must be a dict of values by name, but is a {type(conditions).__name__}."
+            )
+        self.conditions = {} if conditions is None else dict(conditions.items())
+        self._estimate = {name: _as_parameter(name, value) for name, value in estimate.items()}
+        self._sigma = require_mapping(sigma, "sigma")
+        self._covariance = error_covariance
+        processes = [experiment.process or process for experiment in self.experiments.values()]
+        for context, named in (
+            ("estimate", estimate),
+            ("sigma", self._sigma),
+            ("conditions", self.conditions),
+        ):
+            for name in named:
+                if not any(candidate._matches(name) for candidate in processes):
+                    processes[0]._find(name, context)
+        self.unknowns: list[Unknown] = []
+        self._numbers: dict[tuple[Any, ...], int] = {}
+        self.runs: list[Run] = []
+        self.decisions: list[Decisions] = []
+        self._overridden: set[str] = set()
+        for name, experiment in self.experiments.items():
+            self._add(name, experiment)
+        self._check_whole()
+
+    def read(self, name: str, experiment: Experiment) -> tuple[Process, Table, dict[Quantity, Setting]]:
+        """An experiment's model, table and own conditions."""
+        process, context = experiment.process or self.process, f"Experiment {name!r}"
+        ignored = sigma_columns([self._sigma, require_mapping(experiment.sigma, f"{context}: sigma")])
+        table = read_table(process, experiment.table, context, ignored)
+        own = read_conditions(process, experiment.conditions, f"{context}: conditions")
+        for column in table.settings:
+            if any(quantity in own for quantity in column.members):
+                raise InputError(f"{context}: {column.name!r} is both a column and a condition. Keep one.")
+        return process, table, own
+
+    def _add(self, name: str, experiment: Experiment) -> None:
+        process, table, own = self.read(name, experiment)
+        common = read_conditions(process, applicable(process, self.conditions), "conditions")
+        sigmas = [applicable(process, self._sigma), require_mapping(experiment.sigma, "sigma")]
+        covariance = self._covariance if experiment.error_covariance is None else experiment.error_covariance
+        noise = Noise(process, table, sigmas, covariance)
+        in_table = {quantity for column in table.settings for quantity in column.members}
+        estimated: dict[Quantity, int] = {}
+        for quantity, parameter in process._expand(applicable(process, self._estimate), "estimate").items():
+            require_settable(quantity, "estimate")
+            if quantity in common:
+                raise InputError(f"{quantity.name!r} is both in `estimate` and in `conditions`. Keep one.")
+            if quantity in own or quantity in in_table:  # this experiment knows its value
+                self._overridden.add(quantity.name)
+            else:
+                estimated[quantity] = self._parameter(quantity, parameter, name)
+        starts = {quantity: self.unknowns[number].start for quantity, number in estimated.items()}
+        runs = make_runs(name, process, table, noise, {**common, **own, **starts}, estimated)
+        shared_conditions: dict[Quantity, Indices] = {}
+        for run in runs:
+            copies = len(run.scenarios)
+            decisions = Decisions(
+                {known_for(q): np.full((copies, 1), number) for q, number in estimated.items()}
+                | shared_conditions,
+                {known_for(q): self.unknowns[number].log for q, number in estimated.items()},
+            )
+            self._reconcile(run, decisions, shared_conditions)
+            decisions.logs = {quantity: decisions.logs.get(quantity, False) for quantity in decisions.numbers}
+            self.runs.append(run)
+            self.decisions.append(decisions)
+
+    def _parameter(self, quantity: Quantity, parameter: Parameter, experiment: str) -> int:
+        key = (quantity.name, experiment if parameter.local else None)
+        if key not in self._numbers:
+            self._numbers[key] = len(self.unknowns)
+            self.unknowns.append(_unknown(quantity, parameter, key[1]))
+        return self._numbers[key]
+
+    def _reconcile(self, run: Run, decisions: Decisions, shared_conditions: dict[Quantity, Indices]) -> None:
+        for readings in run.readings:
+            if readings.levels is None:
+                continue
+            quantity = readings.quantity
+            setting = run.scenarios[0].setting(quantity)
+            numbers = np.full(
+                (len(run.scenarios), len(setting.values) if isinstance(setting, Profile) else 1), -1
+            )
+            is_condition = readings.rows[0] < 0
+            lower = max(quantity.lower, 0.0) if readings.log else quantity.lower
+            for i, value in enumerate(readings.values):
+                numbers[slice(None) if is_condition else readings.copies[i], readings.levels[i]] = len(
+                    self.unknowns
+                )
+                sigma = readings.sigma[i] * (value if readings.log else 1.0)
+                name = f"{quantity.name}[{run.experiment}]"
+                if len(readings) > 1 or not (is_condition or run.table.positions):
+                    name += (
+                        f"[{readings.positions[i]:g}]"
+                        if is_condition
+                        else f"[row {run.table.labels[readings.rows[i]]}]"
+                    )
+                start = float(np.clip(value, lower, quantity.upper))
+                self.unknowns.append(
+                    Unknown(name, quantity, run.experiment, start, lower, quantity.upper, sigma=sigma)
+                )
+            decisions.numbers[quantity] = numbers
+            if is_condition:
+                shared_conditions[quantity] = numbers
+
+    def _check_whole(self) -> None:
+        for name in sorted(self._overridden - {key[0] for key in self._numbers}):
+            raise InputError(
+                f"estimate: every experiment sets {name!r}, in its conditions or as a column, so nothing is left to "
+                "estimate. Remove it from one of the two."
+            )
+        if not self.unknowns:
+            raise InputError(
+                "There is nothing to fit. Name a parameter in `estimate`, or give an input a sigma."
+            )
+        weighted = [np.isfinite(readings.sigma).all() for run in self.runs for readings in run.readings]
+        self.sigma_known = any(weighted)
+        for run in self.runs if self.sigma_known else ():
+            bare = [readings.name for readings in run.readings if np.isnan(readings.sigma).any()]
+            if bare:
+                raise InputError(
+                    f"{run.table.context}: there is no sigma for {listing(map(repr, dict.fromkeys(bare)))}. "
+                    "Give every measured column a sigma, or give none at all."
+                )
+        self.measurements = sum(len(readings) for run in self.runs for readings in run.readings)
+        self.dof = self.measurements - len(self.unknowns)
+        if self.dof < (0 if self.sigma_known else 1):
+            inputs = sum(unknown.sigma is not None for unknown in self.unknowns)
+            variance = "" if self.sigma_known else " and the variance of the noise"
+            raise InputError(
+                f"Too few data: {self.measurements - inputs} measured values cannot determine "
+                f"{len(self.unknowns) - inputs} parameters{variance}. Add measurements, or estimate fewer parameters."
+            )
+
+    def encoded(self, attribute: str) -> Floats:
+        """Start values or bounds, as the solver's variables."""
+        return np.array([unknown.encode(getattr(unknown, attribute)) for unknown in self.unknowns])
+
+    def decode(self, variables: Floats) -> Floats:
+        logs = np.array([unknown.log for unknown in self.unknowns])
+        with np.errstate(over="ignore"):
+            return np.where(logs, np.exp(np.where(logs, variables, 0.0)), variables)
+
+
+def applicable(process: Process, named: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries that one of several reactor configurations knows."""
+    return {name: value for name, value in named.items() if process._matches(name)}
+
+
+def _named(experiments: Experiment | Sequence[Experiment]) -> dict[str, Experiment]:
+    single = isinstance(experiments, Experiment | pd.DataFrame | Mapping) or not hasattr(
+        experiments, "__iter__"
+    )
+    listed: list[Any] = [experiments] if single else list(experiments)  # type: ignore[arg-type]
+    if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
+        raise InputError("A fit needs a list of po.Experiment. Wrap each table in one.")
+    named = {}
+    for number, experiment in enumerate(listed, 1):
+        name = f"experiment {number}" if experiment.name is None else experiment.name
+        if name in named:
+            raise InputError(f"Two experiments are named {name!r}. Give each its own name.")
+        named[name] = experiment
+    return named
+
+
+def _as_parameter(name: str, value: object) -> Parameter:
+    if isinstance(value, Parameter):
+        return value
+    if isinstance(value, numbers.Real):
+        return Parameter(float(value))
+    raise InputError(f"estimate[{name!r}] must be a po.Parameter or a start value, but is {value!r}.")
+
+
+def _unknown(quantity: Quantity, parameter: Parameter, experiment: str | None) -> Unknown:
+    name = quantity.name if experiment is None else f"{quantity.name}[{experiment}]"
+    subject, start = f"estimate[{quantity.name!r}]", parameter.start
+    if isinstance(start, Mapping):
+        if experiment is None or experiment not in start:
+            cure = "add local=True" if experiment is None else f"add one for {experiment!r}"
+            raise InputError(f"{subject} has start values by experiment: {cure}.")
+        start = start[experiment]
+    if start is None:
+        start = known_for(quantity).value
+        if start is None:
+            raise InputError(f"{subject} needs a start value, as the model has none for it.")
+    start = finite_number(start, f"The start of {subject}")
+    lower, upper = (
+        own
+        if given is None
+        else given
+        if given in (-math.inf, math.inf)
+        else finite_number(given, f"A bound of {subject}")
+        for given, own in ((parameter.lower, quantity.lower), (parameter.upper, quantity.upper))
+    )
+    if lower >= upper:
+        raise InputError(
+            f"{subject}: the lower bound {lower:g} is not below the upper bound {upper:g}. "
+            "To hold a constant at one value, put it in `conditions`."
+        )
+    if not lower <= start <= upper:
+        raise InputError(
+            f"{subject}: the start {start:g} lies outside its bounds [{lower:g}, {upper:g}]. Move the start or the bounds."
+        )
+    if parameter.log and start <= 0:
+        raise InputError(f"{subject}: with log=True the start must be positive, but is {start:g}.")
+    return Unknown(
+        name, quantity, experiment, start, max(lower, 0.0) if parameter.log else lower, upper, parameter.log
+    )

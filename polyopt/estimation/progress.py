@@ -1,0 +1,42 @@
+"""Tell the user what a long fit is doing."""
+
+from __future__ import annotations
+
+import sys
+import time
+
+PATIENCE = 2.0  # seconds before a fit counts as long
+INTERVAL = 1.0  # seconds between lines on iterations
+
+
+class Progress:
+    """Writes to standard error: always, never or, if `wanted` is None, on a terminal or in a notebook."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        self._stream = sys.stderr
+        watched = (self._stream is not None and self._stream.isatty()) or "ipykernel" in sys.modules
+        self._shown = watched if wanted is None else wanted
+        self._patience = PATIENCE if wanted is None else 0.0
+        self._began = time.perf_counter()
+        self._last = -INTERVAL
+        self._iteration = 0
+        self._variables = 0
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def stage(self, text: str) -> None:
+        if self._shown and self.elapsed >= self._patience:
+            print(f"[{self.elapsed:6.1f} s] {text}", file=self._stream, flush=True)
+
+    def solve(self, variables: int) -> None:
+        self._iteration, self._variables = 0, variables
+
+    def iteration(self, sum_of_squares: float) -> None:
+        if self.elapsed - self._last >= INTERVAL:
+            self._last = self.elapsed
+            self.stage(
+                f"IPOPT on {self._variables:,} variables, step {self._iteration}: sum of squares {sum_of_squares:.6g}"
+            )
+        self._iteration += 1

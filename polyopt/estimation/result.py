@@ -1,0 +1,253 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.errors import InputError, listing, suggest
+from polyopt.estimation.export import export_fit
+from polyopt.estimation.goodness import LackOfFit, lack_of_fit, readings_table
+from polyopt.estimation.inputs import Experiment
+from polyopt.estimation.prediction import predict
+from polyopt.estimation.problem import applicable
+from polyopt.estimation.search import Optimum
+from polyopt.estimation.summary import summarise, warnings_of
+from polyopt.process.scenario import read_conditions
+
+
+class Fit:
+    """Estimates and what can be said of them. `po.fit` makes it, and only from a converged solve.
+
+    A local parameter is named like `U[run 1]`.
+
+    Attributes:
+        sum_of_squares: Of the weighted residuals, with no factor 1/2.
+        dof: Measured values minus unknowns.
+        converged: True; a fit that fails raises a SolveError.
+        is_minimum: Whether the exact reduced Hessian is positive definite.
+        lack_of_fit: A test of the residuals against the noise; None if there are neither sigmas nor replicates.
+        statistics: The size of the problem, IPOPT's iterations, the seconds taken, and the largest
+            discretisation error in standard deviations.
+    """
+
+    def __init__(self, optimum: Optimum, iterations: int, seconds: float) -> None:
+        self._optimum = optimum
+        self._iterate = iterate = optimum.iterate
+        self._problem = problem = iterate.problem
+        self._precision = optimum.precision
+        lower, upper = problem.encoded("lower"), problem.encoded("upper")
+        nearest = np.where(iterate.unknowns - lower < upper - iterate.unknowns, "lower", "upper")
+        self._sides = np.where(self._precision.on_bound, nearest, "")
+        self._estimates = problem.decode(iterate.unknowns)
+        for i in np.flatnonzero(self._precision.on_bound):
+            self._estimates[i] = getattr(problem.unknowns[i], self._sides[i])
+        parameters = [i for i, unknown in enumerate(problem.unknowns) if unknown.sigma is None]
+        self._order = np.array(
+            sorted(parameters, key=lambda i: problem.unknowns[i].experiment is not None), dtype=int
+        )
+        self._names = pd.Index([problem.unknowns[i].name for i in self._order], name="name")
+        self._logs = np.array([unknown.log for unknown in problem.unknowns])
+        self.sum_of_squares: float = iterate.sum_of_squares
+        self.dof: int = problem.dof
+        self.converged: bool = True
+        self.is_minimum: bool = self._precision.is_minimum
+        self.lack_of_fit: LackOfFit | None = lack_of_fit(iterate)
+        self.statistics: dict[str, float] = {
+            "experiments": len(problem.experiments),
+            "measurements": problem.measurements,
+            "parameters": len(parameters),
+            "reconciled_inputs": len(problem.unknowns) - len(parameters),
+            "variables": iterate.variables,
+            "constraints": iterate.variables - len(problem.unknowns),
+            "elements": sum(
+                grid.elements for block in iterate.blocks for grid in block.transcription.grids.values()
+            ),
+            "iterations": iterations,
+            "seconds": seconds,
+            "mesh_error": optimum.mesh_error,
+        }
+
+    def __repr__(self) -> str:
+        return f"Fit({len(self._order)} parameters, sum_of_squares={self.sum_of_squares:.6g}, dof={self.dof})"
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """By name: estimate, std_error, lower and upper (95 %), and a note on any that needs care."""
+        return self.intervals()
+
+    def intervals(
+        self, level: float = 0.95, *, hessian: str = "gauss-newton", scaled: bool = False
+    ) -> pd.DataFrame:
+        """The table of `parameters`, found in another way.
+
+        Args:
+            level: The confidence level.
+            hessian: "gauss-newton" or "exact".
+            scaled: Take the size of the noise from the residuals, although sigmas were given.
+        """
+        problem, precision = self._problem, self._precision
+        errors = precision.errors(hessian, scaled)
+        reach = precision.radius(level, scaled, 1) * errors
+        ends = [self._iterate.unknowns - reach, self._iterate.unknowns + reach]
+        bounds = problem.encoded("lower"), problem.encoded("upper")
+        notes = np.select(
+            [precision.on_bound, precision.undetermined, (ends[0] < bounds[0]) | (ends[1] > bounds[1])],
+            [
+                np.char.add(np.char.add("on its ", self._sides), " bound"),
+                "not determined by the data",
+                "interval cut at a bound",
+            ],
+            "",
+        )
+        lower, upper = (problem.decode(np.clip(end, *bounds)) for end in ends)
+        columns = {
+            "estimate": self._estimates,
+            "std_error": errors * np.where(self._logs, self._estimates, 1.0),
+            "lower": lower,
+            "upper": upper,
+            "note": notes,
+        }
+        return pd.DataFrame(
+            {name: values[self._order] for name, values in columns.items()}, index=self._names
+        )
+
+    @cached_property
+    def covariance(self) -> pd.DataFrame:
+        """Of the parameters; NaN for one that is on a bound or not determined."""
+        return self.covariance_matrix()
+
+    def covariance_matrix(self, *, hessian: str = "gauss-newton", scaled: bool = False) -> pd.DataFrame:
+        """`covariance`, with the choices of `intervals`."""
+        slopes = np.where(self._logs, self._estimates, 1.0)[self._order]
+        matrix = self._precision.covariance(self._order, hessian, scaled) * np.outer(slopes, slopes)
+        return pd.DataFrame(matrix, index=self._names, columns=self._names)
+
+    @cached_property
+    def correlation(self) -> pd.DataFrame:
+        errors = np.sqrt(np.diag(self.covariance))
+        return self.covariance / np.outer(errors, errors)
+
+    def ellipse(
+        self,
+        first: str,
+        second: str,
+        level: float = 0.95,
+        *,
+        hessian: str = "gauss-newton",
+        scaled: bool = False,
+    ) -> pd.DataFrame:
+        """Points around the joint confidence region of two parameters, an ellipse in the logarithm of a log one."""
+        for name in (first, second):
+            if name not in self._names:
+                raise InputError(f"The fit has no parameter {name!r}. {suggest(name, self._names)}")
+            if np.isnan(self.parameters.loc[name, "std_error"]):
+                raise InputError(
+                    f"{name!r} is {self.parameters.loc[name, 'note']}, so it has no confidence region."
+                )
+        if first == second:
+            raise InputError(f"An ellipse needs two different parameters, but got {first!r} twice.")
+        pair = self._order[self._names.get_indexer([first, second])]
+        covariance = self._precision.covariance(pair, hessian, scaled)
+        errors = np.sqrt(np.diag(covariance))
+        phase = np.arccos(np.clip(covariance[0, 1] / errors.prod(), -1, 1)) if errors.all() else 0.0
+        circle = np.cos(np.linspace(0, 2 * np.pi, 201)[:, None] + [0.0, phase])
+        points = self._iterate.unknowns[pair] + self._precision.radius(level, scaled, 2) * errors * circle
+        points[:, self._logs[pair]] = np.exp(points[:, self._logs[pair]])
+        return pd.DataFrame(points, columns=[first, second])
+
+    @cached_property
+    def _readings(self) -> pd.DataFrame:
+        return readings_table(self._iterate)
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """A row for each measured output. `residual` is measured minus predicted, divided by any sigma."""
+        outputs = self._readings[self._readings["unknown"] < 0]
+        return outputs.drop(columns="unknown").reset_index(drop=True)
+
+    @cached_property
+    def reconciled(self) -> pd.DataFrame:
+        """A row for each input that has a sigma: its measured value, and its estimated true one."""
+        inputs = self._readings[self._readings["unknown"] >= 0].rename(columns={"predicted": "reconciled"})
+        errors = self._precision.errors("gauss-newton", False)[inputs["unknown"].to_numpy()]
+        return inputs.drop(columns="unknown").assign(std_error=errors).reset_index(drop=True)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What to know before relying on the estimates, in plain words."""
+        return warnings_of(self._optimum, self.parameters, self.lack_of_fit)
+
+    def summary(self) -> str:
+        return summarise(self._optimum, self.parameters, self.lack_of_fit, self.statistics, self.warnings)
+
+    def _name_of(self, experiment: Experiment | str) -> str | None:
+        fitted = self._problem.experiments
+        if isinstance(experiment, str):
+            if experiment not in fitted:
+                raise InputError(f"The fit has no experiment {experiment!r}. {suggest(experiment, fitted)}")
+            return experiment
+        if not isinstance(experiment, Experiment):
+            raise InputError(
+                f"Expected a po.Experiment or the name of a fitted one, but got {type(experiment).__name__}."
+            )
+        return next((name for name, known in fitted.items() if known is experiment), None)
+
+    def conditions(self, experiment: Experiment | str | None = None) -> dict[str, Any]:
+        """The estimates as `conditions` for `po.simulate` or another fit, with the fit's common conditions.
+
+        For a fitted experiment they include its own conditions, local parameters and reconciled inputs;
+        but not inputs that differ between the rows of a steady table.
+        """
+        problem = self._problem
+        shared = {
+            u.name: float(x)
+            for u, x in zip(problem.unknowns, self._estimates, strict=True)
+            if u.experiment is None
+        }
+        if experiment is None:
+            return problem.conditions | shared
+        name = self._name_of(experiment)
+        if name is None:
+            raise InputError(
+                "That experiment was not part of the fit. Use `conditions()` for the shared estimates."
+            )
+        blocks = [block for block in self._iterate.blocks if block.run.experiment == name]
+        table = blocks[0].run.table
+        by_row = set() if table.positions else {q for column in table.settings for q in column.members}
+        settings = blocks[0].solutions[0].scenario.settings
+        return {quantity.name: value for quantity, value in settings.items() if quantity not in by_row}
+
+    def predict(self, experiment: Experiment | str) -> pd.DataFrame:
+        """An experiment's table, with the model's values in place of the measured ones.
+
+        A new experiment, such as one held out for validation, must give any local parameter in its
+        conditions. A wholly blank column is predicted in every row.
+        """
+        problem, name = self._problem, self._name_of(experiment)
+        chosen = problem.experiments[name] if name is not None else experiment
+        assert isinstance(chosen, Experiment)
+        process, table, own = problem.read(name or chosen.name or "to predict", chosen)
+        if name is not None:
+            fitted = self.residuals[self.residuals["experiment"] == name]
+            columns = {column: np.full(len(table.labels), np.nan) for column in fitted["name"].unique()}
+            for column, rows in fitted.groupby("name"):
+                columns[column][table.labels.get_indexer(rows["row"].tolist())] = rows["predicted"]
+            return table.frame.assign(**columns).drop(columns=table.from_index)
+        settings = read_conditions(process, applicable(process, self.conditions()), "conditions") | own
+        given = {q.name for q in own} | {q.name for column in table.settings for q in column.members}
+        local = dict.fromkeys(u.quantity.name for u in problem.unknowns if u.experiment and u.sigma is None)
+        missing = [name for name in local if name not in given and process._matches(name)]
+        if missing:
+            raise InputError(
+                f"{table.context} needs values for the local parameters {listing(missing)}. Put them in its conditions, "
+                "or fit them to it with conditions=fit.conditions()."
+            )
+        return predict(table.context, process, table, settings)
+
+    def to_pyomo(self) -> Any:
+        """The fit as a plain Pyomo model, discretised by pyomo.dae and loaded with the solution."""
+        return export_fit(self._iterate)

@@ -1,0 +1,257 @@
+"""Find the optimum: try starts in turn, and refine the mesh until its error no longer matters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from polyopt.collocation.error import MeshError, halved
+from polyopt.collocation.mesh import Mesh
+from polyopt.errors import InputError, SolveError, listing
+from polyopt.estimation import starts
+from polyopt.estimation.block import Block
+from polyopt.estimation.iterate import Iterate
+from polyopt.estimation.precision import Precision
+from polyopt.estimation.problem import Problem
+from polyopt.estimation.progress import Progress
+from polyopt.solvers.ipopt import Ipopt
+
+NEGLIGIBLE_ERROR = 0.02  # of a standard deviation
+FINEST_ERROR = 1e-5
+SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
+FEW_UNKNOWNS = 40
+MOST_ELEMENTS = 4_000  # in one run
+MOST_SOLVES = 12
+
+_COLD = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3}
+_WARM = {"mu_init": 1e-7, "bound_push": 1e-7, "bound_frac": 1e-7, "bound_mult_init_method": "mu-based"}
+_USER_LIMITS = {
+    "Maximum_Iterations_Exceeded": "max_iter",
+    "Maximum_CpuTime_Exceeded": "max_cpu_time",
+    "Maximum_WallTime_Exceeded": "max_wall_time",
+}
+
+
+@dataclass
+class Optimum:
+    iterate: Iterate
+    precision: Precision
+    mesh_error: float  # the largest, in standard deviations
+    mesh_tolerance: float
+
+
+@dataclass
+class _Failure:
+    iterate: Iterate
+    reason: str
+    final: bool = False  # the user's own limit stopped it
+
+
+@dataclass
+class Search:
+    problem: Problem
+    mesh: Mesh
+    solver: Ipopt
+    progress: Progress
+    iterations: int = 0
+    _start_error: SolveError | None = None
+    _simulated: dict[bool, list[Block] | None] = field(default_factory=dict)
+
+    def run(self) -> Optimum:
+        best: Optimum | None = None
+        failures: list[_Failure] = []
+        for label, make, warm in self._starts():
+            self.progress.stage(label)
+            blocks = make()
+            if blocks is None:
+                continue
+            result = self._converge(Iterate(self.problem, blocks), warm)
+            if isinstance(result, _Failure):
+                failures.append(result)
+                if result.final:
+                    break
+                continue
+            margin = 1e-4 * result.iterate.noise**2
+            gain = math.inf if best is None else best.iterate.sum_of_squares - result.iterate.sum_of_squares
+            if gain > margin:
+                best = result
+            assert best is not None
+            if abs(gain) <= margin or not self._is_doubtful(best):
+                break  # two starts agree, or nothing suggests a false minimum
+        if best is None:
+            raise self._give_up(failures)
+        return best
+
+    def _starts(self) -> Iterator[tuple[str, Callable[[], list[Block] | None], bool]]:
+        """Label, maker, and whether the start is near an optimum already."""
+        problem = self.problem
+        follow = starts.can_follow_measurements(problem)
+        # IPOPT's steps need not lower the sum of squares, and may leave the basin of a fair start. Data on
+        # the states prevent that; without them, descend first if it is cheap.
+        descend_first = not starts.measures_states(problem) and len(problem.unknowns) <= FEW_UNKNOWNS
+        descent = ("start by trust-region steps", lambda: self._descend(by_size=True), True)
+        if descend_first:
+            yield descent
+        if follow:
+            yield "start along the measurements", lambda: self._simulate(True), False
+        if not descend_first and follow:
+            yield descent
+        yield "start from a simulation", lambda: self._simulate(False), False
+        if not descend_first and not follow:
+            yield descent
+        yield "start by other trust-region steps", lambda: self._descend(by_size=False), True
+        if self.mesh.refine and any(run.system.zones for run in self.problem.runs):
+            yield "start on a finer mesh", lambda: self._finer(follow), False
+
+    def _simulate(self, follow: bool) -> list[Block] | None:
+        if follow not in self._simulated:
+            try:
+                self._simulated[follow] = starts.simulated(self.problem, self.mesh, follow)
+            except SolveError as error:
+                self._simulated[follow], self._start_error = None, self._start_error or error
+        return self._simulated[follow]
+
+    def _descend(self, by_size: bool) -> list[Block] | None:
+        blocks = self._simulate(False)
+        if blocks is None:
+            return None
+        start = Iterate(self.problem, blocks)
+        return starts.descended(self.problem, blocks, start.unknowns, start.scales if by_size else "jac")
+
+    def _finer(self, follow: bool) -> list[Block] | None:
+        blocks = self._simulate(follow) or self._simulate(False)
+        return blocks and [block.on(halved(halved(block.transcription.grids))) for block in blocks]
+
+    def _is_doubtful(self, optimum: Optimum) -> bool:
+        """Whether the point looks enough like a false minimum to pay for another start."""
+        iterate, problem = optimum.iterate, self.problem
+        if optimum.precision.is_saddle:
+            return True
+        misfit = problem.sigma_known and special.chdtrc(max(problem.dof, 1), iterate.sum_of_squares) < 1e-3
+        unexplained = not problem.sigma_known and iterate.noise > 0.1 * iterate.data_size
+        return iterate.variables <= SMALL and bool(
+            misfit or unexplained or optimum.precision.undetermined.any()
+        )
+
+    def _converge(self, iterate: Iterate, warm: bool) -> Optimum | _Failure:
+        retries = 2
+        for _ in range(MOST_SOLVES):
+            # Along the measurements the residuals start at zero, and say nothing of the noise.
+            noise = (
+                iterate.noise
+                if warm or self.problem.sigma_known
+                else max(iterate.noise, 0.01 * iterate.data_size)
+            )
+            self.progress.solve(iterate.variables)
+            iterate, outcome = iterate.improved(
+                self.solver, _WARM if warm else _COLD, noise, True, self.progress.iteration
+            )
+            self.iterations += outcome.iterations
+            warm = True
+            if outcome.status == "Invalid_Option":
+                raise InputError(
+                    f"IPOPT refuses the options {dict(self.solver.options)}. Check their names and values."
+                )
+            stopped = f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations"
+            if not outcome.succeeded:
+                if _USER_LIMITS.get(outcome.status) in self.solver.options:
+                    return _Failure(iterate, stopped, final=True)
+                if (
+                    iterate.assessment is None
+                    or iterate.assessment.step > 1
+                    or iterate.assessment.infeasibility > 1
+                ):
+                    return _Failure(iterate, stopped)
+            errors = self._mesh_errors(iterate)
+            refined = self._refine(iterate, errors)
+            if refined is not None:
+                iterate = refined
+                continue
+            assessment = iterate.assessment
+            if assessment is None:
+                return _Failure(iterate, "the model's equations are singular where IPOPT stopped")
+            if assessment.converged:
+                largest = max((error.largest for error in errors), default=0.0)
+                return Optimum(
+                    iterate, Precision(iterate, assessment), largest, self.mesh.tolerance or NEGLIGIBLE_ERROR
+                )
+            if not retries:
+                return _Failure(
+                    iterate, f"{stopped}, {assessment.step:.2g} standard errors from a stationary point"
+                )
+            retries -= 1
+        return _Failure(iterate, f"the mesh had not settled after {MOST_SOLVES} solves")
+
+    def _error_unit(self, iterate: Iterate) -> float:
+        """What the discretisation error is measured against: the noise, but not that of noise-free data."""
+        return 1.0 if self.problem.sigma_known else max(iterate.noise, 1e-6 * iterate.data_size)
+
+    def _mesh_errors(self, iterate: Iterate) -> list[MeshError]:
+        unit = self._error_unit(iterate)
+        with np.errstate(all="ignore"):
+            return [
+                b.mesh_error(unit) if b.transcription.grids else MeshError({}, 0.0, {})
+                for b in iterate.blocks
+            ]
+
+    def _refine(self, iterate: Iterate, errors: list[MeshError]) -> Iterate | None:
+        if not self.mesh.refine:
+            return None
+        targets = (
+            [self.mesh.tolerance] if self.mesh.tolerance else [FINEST_ERROR, 1e-4, 1e-3, NEGLIGIBLE_ERROR]
+        )
+        # Errors below this are rounding, which no mesh removes.
+        floor = 1e-10 * iterate.data_size / self._error_unit(iterate)
+        for target in targets:
+            grids = [error.refined(max(target, floor)) for error in errors]
+            counts = [sum(grid.elements for grid in each.values()) for each in grids]
+            present = [sum(grid.elements for grid in error.grids.values()) for error in errors]
+            size = sum(
+                b.equations.rows * new / max(old, 1)
+                for b, new, old in zip(iterate.blocks, counts, present, strict=True)
+            )
+            if size <= SMALL:
+                break
+        grow = [old < new <= MOST_ELEMENTS for old, new in zip(present, counts, strict=True)]
+        if not any(grow):
+            return None
+        self.progress.stage(f"refine the mesh: its error is {max(e.largest for e in errors):.2g} sigma")
+        blocks = [
+            b.on(new) if finer else b for b, new, finer in zip(iterate.blocks, grids, grow, strict=True)
+        ]
+        return Iterate(self.problem, blocks)
+
+    def _give_up(self, failures: list[_Failure]) -> SolveError:
+        if not failures:
+            error = self._start_error or SolveError("The model cannot be solved at the start values.")
+            return SolveError(str(error), {unknown.name: unknown.start for unknown in self.problem.unknowns})
+
+        def merit(failure: _Failure) -> tuple[bool, float]:
+            assessment = failure.iterate.assessment
+            return assessment is None or assessment.infeasibility > 1, np.nan_to_num(
+                failure.iterate.sum_of_squares, nan=np.inf
+            )
+
+        failure = failures[-1] if failures[-1].final else min(failures, key=merit)
+        iterate = failure.iterate
+        lines = [
+            f"The fit did not converge: {failure.reason}, with a sum of squares of {iterate.sum_of_squares:.6g}."
+        ]
+        if iterate.assessment is not None and not failure.final:
+            loose = np.flatnonzero(Precision(iterate, iterate.assessment).undetermined)
+            if len(loose):
+                lines.append(
+                    f"There the data do not determine {listing(self.problem.unknowns[i].name for i in loose)}."
+                )
+        if self._start_error is not None:
+            lines.append(str(self._start_error))
+        lines.append(
+            "Raise the limit in the solver's options."
+            if failure.final
+            else "Try other start values, bound the parameters or estimate their logarithms, or estimate fewer of them."
+        )
+        return SolveError(" ".join(lines), iterate.named())

@@ -1,0 +1,111 @@
+"""Ways to reach a point from which IPOPT converges."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from polyopt.arrays import Floats
+from polyopt.collocation.mesh import Mesh
+from polyopt.collocation.square import Singular
+from polyopt.collocation.start import START_TOLERANCE, first_grids, guide
+from polyopt.errors import SolveError
+from polyopt.estimation.block import Block
+from polyopt.estimation.problem import Problem
+from polyopt.estimation.run import Run
+from polyopt.process.graph import Quantity, Ref
+from polyopt.process.profile import Profile
+from polyopt.simulation.boundary import Solution, solve_scenario
+
+MOST_DENSE_ENTRIES = 5_000_000
+
+
+def measured_scalars(run: Run) -> list[dict[Ref, float]]:
+    """For each copy, the measured values of scalar unknowns. They tell which root of an equation is meant."""
+    hints: list[dict[Ref, float]] = [{} for _ in run.scenarios]
+    for readings in run.readings:
+        quantity = readings.quantity
+        if Ref(quantity) in run.system.unknowns:
+            for copy, value in zip(
+                readings.copies, np.clip(readings.values, quantity.lower, quantity.upper), strict=True
+            ):
+                hints[copy][Ref(quantity)] = float(value)
+    return hints
+
+
+def _guides(run: Run) -> dict[Quantity, Profile]:
+    states = [r for r in run.readings if r.quantity.derivative]
+    return {r.quantity: guide(r.quantity, r.positions, r.values) for r in states}
+
+
+def measures_states(problem: Problem) -> bool:
+    return any(readings.quantity.derivative for run in problem.runs for readings in run.readings)
+
+
+def can_follow_measurements(problem: Problem) -> bool:
+    return measures_states(problem) or any(any(measured_scalars(run)) for run in problem.runs)
+
+
+def simulated(problem: Problem, mesh: Mesh, along_measurements: bool) -> list[Block]:
+    """Simulate at the start values; or let measured states follow their data, and integrate only the rest.
+
+    With poor constants a true simulation may ignite in the wrong place or not at all, and no local
+    method recovers from that. Along the measured states, every other state is about right.
+    """
+    blocks = []
+    for run, decisions in zip(problem.runs, problem.decisions, strict=True):
+        guides = _guides(run) if along_measurements else None
+        solutions: list[Solution] = []
+        for copy, (scenario, hints) in enumerate(zip(run.scenarios, measured_scalars(run), strict=True)):
+            try:
+                solutions.append(solve_scenario(scenario, START_TOLERANCE, hints=hints, guides=guides))
+            except SolveError as error:
+                place = run.table.context + ("" if run.table.positions else f", row {run.row_label(copy)}")
+                raise SolveError(f"{place} cannot be simulated at the start values. {error}") from error
+        block = Block(run, decisions, first_grids(mesh, solutions[0], run.samples, guides or ()), solutions)
+        blocks.append(block.at(block.with_unknowns(problem.encoded("start"))))
+        blocks[-1].require_finite()
+    return blocks
+
+
+def descended(
+    problem: Problem, blocks: list[Block], start: Floats, scales: Floats | str
+) -> list[Block] | None:
+    """Take trust-region steps in the unknowns alone, solving the model's equations at each trial.
+
+    Slower than IPOPT's simultaneous steps, but every step lowers the sum of squares.
+    """
+    from scipy.optimize import least_squares  # slow to import, and seldom needed
+
+    accepted = blocks  # where the Jacobian was last taken: the start of each Newton solve
+    trial: tuple[Floats, list[Block]] | None = None
+
+    def residuals(unknowns: Floats) -> Floats:
+        nonlocal trial
+        solved = []
+        for block in accepted:
+            if (result := block.solved(unknowns)) is None:
+                return np.full(problem.measurements, np.inf)
+            solved.append(result)
+        trial = (unknowns.copy(), solved)
+        return np.concatenate([block.weighted for block in solved])
+
+    def jacobian(unknowns: Floats) -> Floats | sparse.csr_matrix:
+        nonlocal accepted
+        if trial is None or not np.array_equal(trial[0], unknowns):
+            raise Singular
+        accepted = trial[1]
+        matrix = sparse.vstack([block.sensitivities(len(unknowns)) for block in accepted], format="csr")
+        return matrix.toarray() if np.prod(matrix.shape) < MOST_DENSE_ENTRIES else matrix
+
+    size = sum(block.equations.variables for block in blocks)
+    bounds = (problem.encoded("lower"), problem.encoded("upper"))
+    try:
+        with np.errstate(all="ignore"):
+            least_squares(
+                residuals, start, jacobian, bounds, x_scale=scales, ftol=1e-10, xtol=1e-10, gtol=None,
+                max_nfev=int(np.clip(2e6 / size, 40, 2000)),
+            )  # fmt: skip
+    except (ValueError, Singular, np.linalg.LinAlgError):
+        pass  # the last accepted point is still the best known
+    return None if accepted is blocks else accepted

@@ -1,0 +1,119 @@
+"""Read an experiment's table: which columns are positions, settings and measurements."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from polyopt.arrays import Floats, Indices
+from polyopt.errors import InputError, listing
+from polyopt.process.graph import Axis, Quantity, Role
+from polyopt.process.process import Process
+
+
+@dataclass(eq=False)
+class Column:
+    name: str
+    members: list[Quantity]  # one, or the same variable in several zones
+    values: Floats  # NaN where blank
+
+
+@dataclass
+class Table:
+    context: str  # how messages name it
+    labels: pd.Index  # of the rows
+    frame: pd.DataFrame
+    from_index: list[str]  # columns that the user's table has as its index
+    positions: dict[Axis, Floats] = field(default_factory=dict)
+    settings: list[Column] = field(default_factory=list)
+    measured: list[Column] = field(default_factory=list)
+
+    def cell(self, row: int, column: str) -> str:
+        return f"{self.context}, column {column!r}, row {self.labels[row]}"
+
+    def numbers(self, name: str) -> Floats:
+        column = self.frame[name]
+        if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            values = np.array([self._number(cell, row, name) for row, cell in enumerate(column)], dtype=float)
+        for row in np.flatnonzero(np.isinf(values))[:1]:
+            raise InputError(
+                f"{self.cell(row, name)}: the value is infinite. Correct it, or leave the cell blank."
+            )
+        return values
+
+    def _number(self, cell: object, row: int, name: str) -> float:
+        if cell is None or cell is pd.NA or (isinstance(cell, str) and not cell.strip()):
+            return np.nan
+        try:
+            if isinstance(cell, str | numbers.Real) and "_" not in str(cell):
+                return float(cell)
+        except ValueError:
+            pass
+        raise InputError(
+            f"{self.cell(row, name)}: {cell!r} is not a number. Correct it, or leave the cell blank."
+        )
+
+    def locate(self, process: Process, column: Column, rows: Indices) -> list[tuple[Quantity, Indices]]:
+        """Share a column's rows among the zones that hold their positions."""
+        axes = [q.axis for q in column.members if q.axis]
+        if not axes:
+            return [(column.members[0], rows)]
+        if axes[0] not in self.positions:
+            raise InputError(
+                f"{self.context}: {column.name!r} varies along {axes[0].local_name}, but the table has no column "
+                f"or index named {axes[0].local_name!r}. Add one."
+            )
+        positions = self.positions[axes[0]]
+        for row in rows[np.isnan(positions[rows])][:1]:
+            raise InputError(
+                f"{self.cell(row, column.name)}: the row has no {axes[0].local_name}. Fill it in."
+            )
+        if len(axes) == 1:
+            return [(column.members[0], rows)]
+        holders = [process._axis_at(position, axes) for position in positions[rows]]
+        if None in holders:
+            row = rows[holders.index(None)]
+            raise InputError(
+                f"{self.cell(row, column.name)}: no zone has it at {axes[0].local_name} = {positions[row]:g}."
+            )
+        shared = [(q, rows[[holder is q.axis for holder in holders]]) for q in column.members]
+        return [(quantity, own) for quantity, own in shared if len(own)]
+
+
+def read_table(process: Process, frame: pd.DataFrame, context: str, ignored: Collection[str] = ()) -> Table:
+    """`ignored` are columns that hold something else, such as standard deviations."""
+    names = {name for axis in process._axes for name in (axis.name, axis.local_name)}
+    labels = frame.index
+    from_index = [
+        n
+        for n in labels.names
+        if n is not None and n not in frame.columns and (n in names or process._matches(n))
+    ]
+    frame = frame.assign(**{name: labels.get_level_values(name) for name in from_index})
+    frame = frame.rename(columns=lambda name: str(name).strip())
+    for name in frame.columns[frame.columns.duplicated()][:1]:
+        raise InputError(f"{context} has two columns named {name!r}. Put replicates in rows of their own.")
+    if frame.empty:
+        raise InputError(f"{context} is empty. It needs at least one measured value.")
+    table = Table(context, labels if labels.is_unique else pd.RangeIndex(len(frame)), frame, from_index)
+    for axis in process._axes:
+        for name in [name for name in (axis.name, axis.local_name) if name in frame.columns][:1]:
+            table.positions[axis] = table.numbers(name)
+    for name in frame.columns:
+        if name not in names and name not in ignored:
+            members = process._find(name, f"{context}, column {name!r}")
+            if len(members) > 1 and not (
+                process._is_chain and len({q.axis for q in members}) == len(members)
+            ):
+                raise InputError(
+                    f"{context}: the column {name!r} could mean {listing(q.name for q in members)}. Name one of them."
+                )
+            group = table.settings if members[0].role is Role.FIXED else table.measured
+            group.append(Column(name, members, table.numbers(name)))
+    return table

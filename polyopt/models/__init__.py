@@ -1,0 +1,7 @@
+"""Built-in reactors. Each function returns a Process made from an ordinary Pyomo block."""
+
+from polyopt.models._ldpe.plant import LDPEAgent, LDPEInitiator, LDPEZone, ldpe_zones
+from polyopt.models._ldpe.reactor import ldpe
+from polyopt.models._mayo_lewis import mayo_lewis
+
+__all__ = ["LDPEAgent", "LDPEInitiator", "LDPEZone", "ldpe", "ldpe_zones", "mayo_lewis"]

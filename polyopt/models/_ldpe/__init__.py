@@ -1,0 +1,1 @@
+"""The high-pressure tubular reactor for low-density polyethylene."""

@@ -1,0 +1,148 @@
+"""What describes an LDPE plant, and the synthetic reference plant."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from polyopt.arrays import finite_number
+from polyopt.errors import InputError
+
+CELSIUS = 273.15
+
+
+@dataclass(frozen=True, kw_only=True)
+class LDPEZone:
+    """One jacketed length of tube. Its numbers become the default values of the model's constants.
+
+    Attributes:
+        length: m.
+        U: Heat-transfer coefficient, kW/(m2 K).
+        water_flow: kg/s.
+        water_temperature: At the jacket's inlet, K.
+        feed: Fresh monomer and transfer agent that enter at the zone's inlet, kg/s.
+        feed_temperature: K.
+        dose: Initiator mixture that enters at the zone's inlet, kg/s.
+        efficiencies: Of each initiator, from this dose to the next.
+        cocurrent: Whether the water flows with the reacting mixture, rather than against it.
+    """
+
+    length: float
+    U: float
+    water_flow: float
+    water_temperature: float
+    feed: float = 0.0
+    feed_temperature: float = 60 + CELSIUS
+    dose: float = 0.0
+    efficiencies: Sequence[float] = ()
+    cocurrent: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class LDPEInitiator:
+    """A peroxide, with kd = k0 exp(-(E + P dV)/RT).
+
+    Attributes:
+        molar_mass: kg/kmol.
+        k0: 1/s.
+        E: kJ/mol.
+        dV: cm3/mol.
+        share: Its mass fraction in every dose.
+    """
+
+    molar_mass: float
+    k0: float
+    E: float
+    dV: float
+    share: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class LDPEAgent:
+    """A chain-transfer agent.
+
+    Attributes:
+        molar_mass: kg/kmol.
+        transfer: (k0, E, dV) of ks, in m3/(kmol s), kJ/mol and cm3/mol.
+        incorporation: The same for ksp, its addition to a growing chain.
+        share: Its mass fraction in every feed.
+    """
+
+    molar_mass: float
+    transfer: tuple[float, float, float]
+    incorporation: tuple[float, float, float]
+    share: float
+
+
+INITIATORS = (
+    LDPEInitiator(molar_mass=174.24, k0=2.20e14, E=122.15, dV=1.6, share=0.25),  # TBPP
+    LDPEInitiator(molar_mass=132.16, k0=1.30e16, E=146.80, dV=18.0, share=0.45),  # TBPA
+    LDPEInitiator(molar_mass=146.23, k0=4.36e15, E=153.46, dV=10.0, share=0.30),  # DTBP
+)
+PROPYLENE = LDPEAgent(
+    molar_mass=42.08, transfer=(3.2e7, 41.83, -20.0), incorporation=(3.79e7, 31.59, -20.0), share=0.055
+)
+
+
+def ldpe_zones() -> list[LDPEZone]:
+    """The 13 zones of the synthetic reference plant, set for grade H1."""
+    # length, U, water flow, water in (degC), feed, feed in (degC), dose (g/s), efficiencies
+    rows: list[tuple[float, float, float, float, float, float, float, tuple[float, ...]]] = [
+        (120, 0.80, 15, 185, 6, 70, 0, ()),
+        (80, 0.3120, 10, 150, 0, 60, 0.45, (0.2294, 0.0736, 0.1055)),
+        (80, 0.45, 10, 130, 0, 60, 0, ()),
+        (80, 0.42, 10, 130, 0, 60, 0, ()),
+        (120, 0.2325, 10, 150, 3, 60, 0.64, (0.2365, 0.0939, 0.0903)),
+        (130, 0.44, 15, 130, 0, 60, 0, ()),
+        (130, 0.40, 15, 130, 0, 60, 0, ()),
+        (120, 0.3277, 10, 150, 3, 60, 0.58, (0.2051, 0.2028, 0.1521)),
+        (240, 0.43, 20, 120, 0, 60, 0, ()),
+        (240, 0.39, 20, 120, 0, 60, 0, ()),
+        (120, 0.2887, 10, 150, 0, 60, 0.82, (0.3817, 0.1970, 0.1322)),
+        (120, 0.40, 15, 130, 0, 60, 0, ()),
+        (120, 0.36, 15, 130, 0, 60, 0, ()),
+    ]
+    return [
+        LDPEZone(
+            length=length,
+            U=u,
+            water_flow=flow,
+            water_temperature=water + CELSIUS,
+            feed=feed,
+            feed_temperature=fed + CELSIUS,
+            dose=dose / 1000,
+            efficiencies=efficiencies,
+        )
+        for length, u, flow, water, feed, fed, dose, efficiencies in rows
+    ]
+
+
+def check_plant(
+    zones: Sequence[LDPEZone], initiators: Sequence[LDPEInitiator], agents: Sequence[LDPEAgent]
+) -> None:
+    for kind, items, argument in (
+        (LDPEZone, zones, "zones"),
+        (LDPEInitiator, initiators, "initiators"),
+        (LDPEAgent, agents, "agents"),
+    ):
+        if not all(isinstance(item, kind) for item in items):
+            raise InputError(f"`{argument}` must be a list of po.models.{kind.__name__}.")
+    for number, zone in enumerate(zones, 1):
+        for name in ("length", "water_flow", "water_temperature", "feed_temperature", "U", "feed", "dose"):
+            value = finite_number(getattr(zone, name), f"Zone {number}: {name}")
+            may_be_zero = name in ("U", "feed", "dose")
+            if value < 0 or (value == 0 and not may_be_zero):
+                raise InputError(
+                    f"Zone {number}: {name} must be {'zero or ' * may_be_zero}positive, but is {value:g}."
+                )
+        if len(zone.efficiencies) != (len(initiators) if zone.dose else 0):
+            raise InputError(
+                f"Zone {number} has {len(zone.efficiencies)} efficiencies. A zone with a dose needs one for each "
+                f"of the {len(initiators)} initiators, and a zone without a dose needs none."
+            )
+    if not zones or not zones[0].feed:
+        raise InputError("The plant needs at least one zone, and the first zone needs a feed.")
+    if abs(sum(initiator.share for initiator in initiators) - 1) > 1e-6:
+        raise InputError("The initiators' shares of a dose must add up to 1.")
+    if not 0 <= sum(agent.share for agent in agents) < 1:
+        raise InputError("The transfer agents' shares of a feed must add up to less than 1.")

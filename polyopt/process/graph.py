@@ -1,0 +1,189 @@
+"""A model as read from Pyomo: quantities, and equations as small expression graphs.
+
+The graphs are a snapshot, so later changes to the user's block do not reach them.
+They are replayed on CasADi symbols to compile, and on Pyomo variables to export.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple
+
+from polyopt.errors import ModelError
+
+
+class Role(Enum):
+    FIXED = "fixed"  # a constant, or an input if it has an axis
+    FREE = "free"
+    DERIVATIVE = "derivative"
+    EXPRESSION = "expression"
+    POSITION = "position"
+    INITIAL = "initial"  # a state's initial value
+
+
+class Where(Enum):
+    HERE = "here"  # at the running position, or anywhere for a scalar
+    START = "start"
+    END = "end"
+
+
+@dataclass(eq=False)
+class Axis:
+    """One ContinuousSet: time, or the length of one zone."""
+
+    name: str
+    local_name: str
+    first: float
+    last: float
+    position: Quantity = field(init=False)
+    switches: set[float] = field(default_factory=set)  # where a rule changes branch
+
+
+@dataclass(eq=False)
+class Quantity:
+    """One member of a Var, Param or Expression, without its continuous index."""
+
+    name: str
+    role: Role
+    axis: Axis | None = None
+    family: str = ""  # the component's name, without any index
+    path: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # (local name, index) from the top block down
+    axis_slot: int = 0  # where the continuous index stands among the others
+    value: float | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+    scale: float | None = None  # typical size
+    unit: str = ""
+    doc: str = ""
+    state: Quantity | None = None  # what a derivative or an initial value belongs to
+    derivative: Quantity | None = None
+    initial: Quantity | None = None
+    pinned: dict[Where, float] = field(default_factory=dict)  # ends at which the Var is fixed
+    body: Node | None = None
+    body_at_start: Node | None = None  # if the rule treats the first point apart
+    refusal: str = ""  # why it cannot be used; raised only if something needs it
+
+    def __repr__(self) -> str:
+        return self.name
+
+    @property
+    def short_name(self) -> str:
+        """The name without the sub-block that holds its continuous set."""
+        prefix = self.axis.name.removesuffix(self.axis.local_name) if self.axis else ""
+        return self.name.removeprefix(prefix)
+
+
+class Ref(NamedTuple):
+    """A quantity at a place."""
+
+    quantity: Quantity
+    where: Where = Where.HERE
+
+    def __str__(self) -> str:
+        if self.where is Where.HERE:
+            return self.quantity.name
+        return f"{self.quantity.name} at the {'first' if self.where is Where.START else 'last'} point"
+
+    def at(self, where: Where) -> Ref:
+        """Move a running reference to one end of its axis."""
+        return Ref(self.quantity, where) if self.where is Where.HERE and self.quantity.axis else self
+
+
+@dataclass(eq=False, slots=True)
+class Op:
+    name: str
+    args: tuple[Node, ...]
+
+
+Node = float | Ref | Op
+
+
+@dataclass(eq=False)
+class Equation:
+    """`residual` = 0, along `axis` or, without one, once."""
+
+    name: str
+    residual: Node
+    axis: Axis | None = None
+
+
+@dataclass
+class Description:
+    """Everything read from one block."""
+
+    axes: list[Axis] = field(default_factory=list)
+    quantities: list[Quantity] = field(default_factory=list)
+    equations: list[Equation] = field(default_factory=list)
+    immutable: set[str] = field(default_factory=set)  # Params that Pyomo has folded into numbers
+
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "sum": lambda first, *rest: sum(rest, first),
+    "minus": lambda a, b: a - b,
+    "negate": lambda a: -a,
+    "times": lambda a, b: a * b,
+    "divide": lambda a, b: a / b,
+    "power": lambda a, b: a**b,
+    "less": lambda a, b: a < b,
+    "at_most": lambda a, b: a <= b,
+    "equal": lambda a, b: a == b,
+}
+FUNCTIONS = ("exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan",
+             "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "ceil", "floor")  # fmt: skip
+
+
+def replay(
+    node: Node, leaf: Callable[[Ref], Any], functions: Mapping[str, Callable[..., Any]], memo: dict[int, Any]
+) -> Any:
+    """Evaluate a graph in another algebra; `memo` keeps shared subexpressions shared."""
+    if isinstance(node, Ref):
+        return leaf(node)
+    if not isinstance(node, Op):
+        return node
+    # A loop, as sums built term by term nest deeper than Python's recursion limit.
+    stack = [node]
+    while stack:
+        op = stack[-1]
+        waiting = [arg for arg in op.args if isinstance(arg, Op) and id(arg) not in memo]
+        if waiting:
+            stack.extend(waiting)
+            continue
+        stack.pop()
+        if id(op) not in memo:
+            args = [
+                memo[id(a)] if isinstance(a, Op) else leaf(a) if isinstance(a, Ref) else a for a in op.args
+            ]
+            memo[id(op)] = (_ARITHMETIC.get(op.name) or functions[op.name])(*args)
+    return memo[id(node)]
+
+
+def definition(ref: Ref) -> Node:
+    """The graph of an Expression at a place."""
+    quantity = ref.quantity
+    if quantity.body is None:
+        raise ModelError(quantity.refusal)
+    if ref.where is Where.START and quantity.body_at_start is not None:
+        return quantity.body_at_start
+    return quantity.body
+
+
+def references(nodes: Iterable[Node]) -> dict[Ref, None]:
+    """Every reference that the graphs reach, through Expressions too, in a repeatable order."""
+    found: dict[Ref, None] = {}
+    seen: set[tuple[int, Where]] = set()
+    stack = [(node, Where.HERE) for node in nodes][::-1]
+    while stack:
+        node, where = stack.pop()
+        if isinstance(node, Ref):
+            ref = node.at(where)
+            if ref not in found:
+                found[ref] = None
+                if ref.quantity.role is Role.EXPRESSION:
+                    stack.append((definition(ref), ref.where))
+        elif isinstance(node, Op) and (id(node), where) not in seen:
+            seen.add((id(node), where))
+            stack.extend((arg, where) for arg in reversed(node.args))
+    return found

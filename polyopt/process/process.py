@@ -1,0 +1,151 @@
+"""The compiled model that every task takes."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from polyopt.errors import InputError, suggest
+from polyopt.process.graph import Axis, Quantity, Role, references
+from polyopt.process.reader import read
+from polyopt.process.symbols import Symbols
+from polyopt.process.system import System
+
+Value = TypeVar("Value")
+
+
+class Process:
+    """An undiscretised Pyomo model or block, compiled for simulation and estimation.
+
+    The block is read once and never modified; later changes to it do not reach the Process.
+
+    Attributes:
+        model: The block that was read.
+
+    Raises:
+        ModelError: If a component cannot be used; the message names it.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self._description = read(model)
+        self._axes = self._description.axes
+        self._symbols = Symbols()
+        self._systems: dict[tuple[frozenset[Quantity], frozenset[Quantity]], System] = {}
+        ordered = sorted(self._axes, key=lambda axis: axis.first)
+        # Zones laid end to end share one coordinate, so a position tells which zone a short name means.
+        self._is_chain = all(a.last <= b.first + 1e-9 * abs(b.last) for a, b in itertools.pairwise(ordered))
+        self._exact: dict[str, Quantity] = {}
+        self._groups: dict[str, list[Quantity]] = defaultdict(list)
+        self._short: dict[str, list[Quantity]] = defaultdict(list)
+        for quantity in self._description.quantities:
+            self._exact[_plain(quantity.name)] = quantity
+            if quantity.family and quantity.family != quantity.name:
+                self._groups[_plain(quantity.family)].append(quantity)
+            if quantity.short_name != quantity.name:
+                self._short[_plain(quantity.short_name)].append(quantity)
+
+    def __repr__(self) -> str:
+        counts = self.variables["kind"].value_counts()
+        return f"Process({self.model.name}: {', '.join(f'{n} {kind}' for kind, n in counts.items())})"
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """Every name of the model, with its kind, value, unit and meaning."""
+        rows = {
+            q.name: (_kind(q), _default(q), q.unit, q.doc)
+            for q in self._description.quantities
+            if is_public(q)
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["kind", "value", "unit", "description"])
+        return table.rename_axis("name")
+
+    def _system(self, given: Iterable[Quantity] = (), solved: Iterable[Quantity] = ()) -> System:
+        """The equations sorted for a task that sets `given`."""
+        changing = (
+            q for q in given if q.role is Role.FREE and not (q.initial and q.initial.value is not None)
+        )
+        key = (frozenset(changing), frozenset(solved))
+        if key not in self._systems:
+            self._systems[key] = System(self._description, self._symbols, *key)
+        return self._systems[key]
+
+    def _matches(self, name: object) -> list[Quantity]:
+        """The one quantity with this name, or all members of an indexed component, or of a short name."""
+        plain = _plain(name)
+        if plain in self._exact:
+            return [self._exact[plain]]
+        return self._groups.get(plain) or self._short.get(plain) or []
+
+    def _find(self, name: object, context: str) -> list[Quantity]:
+        found = self._matches(name)
+        if found:
+            return found
+        if _plain(name).split("[")[0] in self._description.immutable:
+            raise InputError(
+                f"{context}: {name!r} is an immutable Param, which Pyomo has folded into the equations. "
+                "Declare it with mutable=True."
+            )
+        public = [q for q in self._description.quantities if is_public(q)]
+        names = [axis.local_name for axis in self._axes]
+        names += [label for q in public for label in (q.name, q.short_name, q.family or q.name)]
+        raise InputError(f"{context}: the model has nothing named {name!r}. {suggest(name, names)}")
+
+    def _expand(self, named: Mapping[str, Value], context: str) -> dict[Quantity, Value]:
+        """Give each quantity its value. A member's own entry outranks that of its whole component."""
+        found = [(self._find(name, context), value) for name, value in named.items()]
+        expanded = {quantity: value for members, value in found for quantity in members}
+        expanded.update({members[0]: value for members, value in found if len(members) == 1})
+        return expanded
+
+    def _label(self, quantity: Quantity) -> str:
+        """A quantity's column: its short name, if a position tells the zones apart."""
+        unique = self._is_chain and _plain(quantity.short_name) not in self._exact
+        return quantity.short_name if unique and len(self._axes) > 1 else quantity.name
+
+    def _axis_at(self, position: float, among: Iterable[Axis]) -> Axis | None:
+        """The zone that holds a position. A junction belongs to the zone before it."""
+        for axis in sorted(among, key=lambda axis: axis.first):
+            slack = 1e-9 * (axis.last - axis.first)
+            if axis.first - slack <= position <= axis.last + slack:
+                return axis
+        return None
+
+    def _incidence(self) -> list[set[Quantity]]:
+        return [{ref.quantity for ref in references([eq.residual])} for eq in self._description.equations]
+
+
+def require_process(process: object) -> Process:
+    if not isinstance(process, Process):
+        raise InputError(
+            f"Expected a Process, but got {type(process).__name__}. Wrap a Pyomo model in po.Process."
+        )
+    return process
+
+
+def is_public(quantity: Quantity) -> bool:
+    """Components whose name starts with an underscore stay out of listings."""
+    return not (quantity.path and quantity.path[-1][0].startswith("_"))
+
+
+def _plain(name: object) -> str:
+    return re.sub(r"""[\s'"]""", "", str(name))
+
+
+def _kind(quantity: Quantity) -> str:
+    if quantity.role is Role.FIXED:
+        return "input" if quantity.axis else "constant"
+    if quantity.role is Role.FREE:
+        return "state" if quantity.derivative else "algebraic"
+    return quantity.role.value
+
+
+def _default(quantity: Quantity) -> float | None:
+    if quantity.initial:
+        return quantity.initial.value
+    return quantity.value if quantity.role is Role.FIXED else None

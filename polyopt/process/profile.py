@@ -1,0 +1,71 @@
+"""Inputs that change along a run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from polyopt.arrays import Floats, Indices, finite_number
+from polyopt.errors import InputError
+
+
+class Profile:
+    """An input's values at given times.
+
+    Each value holds from its time to the next one, and the last one to the end of the run. With
+    `ramp=True` straight lines join the values instead. In `conditions`, a dict or Series of
+    values by time stands for a Profile of steps.
+    """
+
+    def __init__(
+        self, times: Sequence[float] | Floats, values: Sequence[float] | Floats, *, ramp: bool = False
+    ) -> None:
+        positions = np.array([finite_number(time, "Each time of a profile") for time in times])
+        levels = np.array([finite_number(value, "Each value of a profile") for value in values])
+        if not len(positions) or len(positions) != len(levels):
+            raise InputError(
+                f"A profile needs one value for each time, but has {len(positions)} times and {len(levels)} values."
+            )
+        order = np.argsort(positions)
+        self.times: Floats = positions[order]
+        self.values: Floats = levels[order]
+        self.ramp = ramp
+        repeated = self.times[1:][np.diff(self.times) == 0]
+        if len(repeated):
+            raise InputError(f"A profile has two values at time {repeated[0]:g}. Keep one.")
+
+    def __repr__(self) -> str:
+        return f"Profile({self.times.tolist()}, {self.values.tolist()}, ramp={self.ramp})"
+
+    def __call__(self, times: ArrayLike) -> Floats:
+        """The input at these times. At a step it has its new value."""
+        levels, weights = self._weights(np.atleast_1d(np.asarray(times, dtype=float)))
+        return (self.values[levels] * weights).sum(axis=1)
+
+    def _weights(self, times: Floats) -> tuple[Indices, Floats]:
+        """For each time, which values make up the input, and their weights."""
+        last = len(self.times) - 1
+        level = np.clip(np.searchsorted(self.times, times, side="right") - 1, 0, last)
+        if not self.ramp or not last:
+            return level[:, None], np.ones((len(times), 1))
+        level = np.minimum(level, last - 1)
+        share = np.clip((times - self.times[level]) / np.diff(self.times)[level], 0.0, 1.0)
+        return np.column_stack([level, level + 1]), np.column_stack([1 - share, share])
+
+
+Setting = float | Profile
+
+
+def as_setting(value: object, what: str) -> Setting:
+    """A user's condition as a number or a Profile."""
+    if isinstance(value, Profile):
+        return value
+    if isinstance(value, Mapping | pd.Series):
+        try:
+            return Profile(list(value.keys()), [level for _, level in value.items()])
+        except InputError as error:
+            raise InputError(f"{what}: {error}") from None
+    return finite_number(value, what)

@@ -1,0 +1,175 @@
+"""One run of a model: a value for everything known, and how far each zone extends."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.arrays import Floats
+from polyopt.errors import InputError
+from polyopt.process.graph import Axis, Quantity, Ref, Role, Where
+from polyopt.process.process import Process
+from polyopt.process.profile import Profile, Setting, as_setting
+from polyopt.process.symbols import Formula
+from polyopt.process.system import System
+
+Conditions = Mapping[str, Any] | pd.Series
+
+
+def read_conditions(process: Process, conditions: Conditions | None, context: str) -> dict[Quantity, Setting]:
+    if conditions is None:
+        return {}
+    if not isinstance(conditions, Mapping | pd.Series):
+        raise InputError(f"{context} must be a dict of values by name, but is a {type(conditions).__name__}.")
+    settings = {name: as_setting(value, f"{context}: {name!r}") for name, value in conditions.items()}
+    expanded = process._expand(settings, context)
+    for quantity in expanded:
+        require_settable(quantity, context)
+    return expanded
+
+
+def require_settable(quantity: Quantity, context: str) -> None:
+    if quantity.role not in (Role.FIXED, Role.FREE):
+        raise InputError(
+            f"{context}: {quantity.name!r} is {'a derivative' if quantity.state else 'an Expression'}, which the "
+            "model computes. Name a constant, an input or a state (for its initial value)."
+        )
+
+
+def known_for(quantity: Quantity) -> Quantity:
+    """What a name means as a condition: a state's name stands for its initial value."""
+    return quantity.initial or quantity
+
+
+@dataclass
+class Scenario:
+    system: System
+    settings: dict[Quantity, Setting]  # only those that differ from the model's own values
+    spans: dict[Axis, tuple[float, float]]
+
+    def setting(self, quantity: Quantity) -> Setting:
+        setting = self.settings.get(quantity, quantity.value)
+        if setting is None:
+            form = "its value or profile" if quantity.axis else "its value"
+            raise InputError(
+                f"The model gives {quantity.name!r} no single value. Give {form} in `conditions`."
+            )
+        return setting
+
+    def values(self, quantity: Quantity, positions: Floats) -> Floats:
+        """A known quantity, or the position itself, along its axis."""
+        if quantity.role is Role.POSITION:
+            return positions
+        setting = self.setting(quantity)
+        return setting(positions) if isinstance(setting, Profile) else np.full(len(positions), setting)
+
+    def position(self, ref: Ref, default: Where = Where.START) -> float:
+        """Where a reference outside any running equation is read."""
+        axis = ref.quantity.axis or next(iter(self.spans), None)
+        if axis is None:
+            return 0.0
+        where = default if ref.where is Where.HERE else ref.where
+        return self.spans[axis][where is Where.END]
+
+    def value(self, ref: Ref, default: Where = Where.START) -> float:
+        return float(self.values(ref.quantity, np.array([self.position(ref, default)]))[0])
+
+    def is_given(self, ref: Ref) -> bool:
+        return ref.quantity.role is Role.POSITION or self.system.is_known(ref.quantity)
+
+    def varies(self, ref: Ref) -> bool:
+        """Whether a given quantity changes along a zone."""
+        return ref.where is Where.HERE and (
+            ref.quantity.role is Role.POSITION or isinstance(self.settings.get(ref.quantity), Profile)
+        )
+
+    def breaks(self, axis: Axis) -> Floats:
+        """A zone's two ends, and the points between where an input or an equation switches."""
+        first, last = self.spans[axis]
+        points = set(axis.switches)
+        for quantity, setting in self.settings.items():
+            if isinstance(setting, Profile) and quantity.axis in (axis, None):
+                points.update(setting.times.tolist())
+        slack = 1e-12 * (last - first)
+        inner = np.array(sorted(point for point in points if first + slack < point < last - slack))
+        return np.concatenate([[first], inner[np.diff(inner, prepend=first) > slack], [last]])
+
+    def changed(self, settings: Mapping[Quantity, Setting]) -> Scenario:
+        return replace(self, settings={**self.settings, **settings})
+
+
+def scalar_place(formula: Formula) -> Where:
+    """Where a scalar output reads a constant that has been given a profile."""
+    return Where.END if any(ref.where is Where.END for ref in formula.args) else Where.START
+
+
+def make_scenario(
+    system: System,
+    settings: Mapping[Quantity, Setting],
+    outputs: Iterable[Formula],
+    positions: Mapping[Axis, Floats],
+    context: str,
+) -> Scenario:
+    """Check the settings, and let each zone cover the positions at which it will be read."""
+    formulas = list(outputs)
+    spans = {}
+    for zone in system.zones:
+        axis = zone.axis
+        wanted = positions.get(axis, np.empty(0))
+        anchored = len(system.zones) > 1 or _reads_end([system.boundary, zone.rates])
+        last = axis.last
+        if not anchored and wanted.size and wanted.max() > axis.first:
+            last = max(wanted.max(), axis.last) if _reads_end(formulas) else wanted.max()
+        slack = 1e-9 * (last - axis.first)
+        outside = wanted[(wanted < axis.first - slack) | (wanted > last + slack)]
+        if outside.size:
+            extent = f"runs from {axis.first:g} to {axis.last:g}" if anchored else f"starts at {axis.first:g}"
+            raise InputError(
+                f"{context}: {axis.local_name} = {outside[0]:g} lies outside {axis.name}, which {extent}. "
+                "Shift the data, or change the set's bounds."
+            )
+        spans[axis] = (axis.first, float(last))
+    for quantity, setting in settings.items():
+        if isinstance(setting, Profile):
+            _check_profile(system, quantity, setting, context)
+    scenario = Scenario(system, {known_for(quantity): value for quantity, value in settings.items()}, spans)
+    used = {ref.quantity for formula in formulas for ref in formula.args if system.is_known(ref.quantity)}
+    for quantity in sorted(system.knowns | used, key=str):
+        try:
+            scenario.setting(quantity)
+        except InputError as error:
+            raise InputError(f"{context}: {error}") from None
+    return scenario
+
+
+def _reads_end(formulas: Iterable[Formula]) -> bool:
+    return any(ref.where is Where.END for formula in formulas for ref in formula.args)
+
+
+def _check_profile(system: System, quantity: Quantity, profile: Profile, context: str) -> None:
+    subject = f"{context}: {quantity.name!r}"
+    if quantity.derivative:
+        raise InputError(f"{subject} is a state, so its condition is its initial value. Give one number.")
+    if not system.zones:
+        raise InputError(f"{subject} has a profile, but the model has no ContinuousSet. Give one number.")
+    if quantity.axis is None:
+        steady = (
+            stage
+            for stage in system.stages
+            if stage.zones or any(ref.where is not Where.START for ref in stage.unknowns)
+        )
+        if len(system.zones) > 1 or any(Ref(quantity) in stage.formula.args for stage in steady):
+            raise InputError(
+                f"{subject} is a scalar that several zones or a scalar equation use, so it cannot have a "
+                "profile. Index it by the ContinuousSet along which it varies."
+            )
+    axis = quantity.axis or system.zones[0].axis
+    if profile.times[0] > axis.first:
+        raise InputError(
+            f"{subject} has no value before {axis.local_name} = {profile.times[0]:g}. "
+            f"Give one at {axis.first:g}, where the run starts."
+        )

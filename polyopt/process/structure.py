@@ -1,0 +1,47 @@
+"""Which equation determines which unknown, and in what order."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from graphlib import TopologicalSorter
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from polyopt.arrays import Indices
+
+Incidence = Sequence[Collection[int]]  # for each equation, the unknowns that it holds
+
+
+def _matrix(incidence: Incidence, unknowns: int) -> sparse.csr_matrix:
+    rows = [row for row, columns in enumerate(incidence) for _ in columns]
+    columns = [column for held in incidence for column in held]
+    return sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(len(incidence), unknowns))
+
+
+def matching(incidence: Incidence, unknowns: int) -> Indices:
+    """For each unknown, its equation in a largest matching, or -1."""
+    return csgraph.maximum_bipartite_matching(_matrix(incidence, unknowns), perm_type="row")
+
+
+def triangular_blocks(incidence: Incidence, unknowns: int) -> list[tuple[list[int], list[int]]] | None:
+    """The smallest (equations, unknowns) blocks in solving order; None if the system is singular."""
+    if len(incidence) != unknowns:
+        return None
+    if not unknowns:
+        return []
+    equation_of = matching(incidence, unknowns)
+    if (equation_of < 0).any():
+        return None
+    needs = [incidence[equation] for equation in equation_of]
+    count, labels = csgraph.connected_components(_matrix(needs, unknowns), connection="strong")
+    members: list[list[int]] = [[] for _ in range(count)]
+    for unknown, label in enumerate(labels):
+        members[label].append(unknown)
+    earlier = {
+        label: sorted({int(labels[j]) for i in block for j in needs[i]} - {label})
+        for label, block in enumerate(members)
+    }
+    order = TopologicalSorter(earlier).static_order()
+    return [([int(equation_of[i]) for i in members[label]], members[label]) for label in order]

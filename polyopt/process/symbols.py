@@ -1,0 +1,136 @@
+"""Replay graphs on CasADi symbols, and wrap the results as functions of named arguments."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from polyopt.arrays import Floats
+from polyopt.process.graph import FUNCTIONS, Node, Ref, Role, Where, definition, replay
+
+_CASADI = {name: getattr(ca, name) for name in FUNCTIONS} | {"abs": ca.fabs, "if": ca.if_else}
+
+
+class Symbols:
+    """One symbol for each reference; Expressions are written out."""
+
+    def __init__(self) -> None:
+        self._values: dict[Ref, Any] = {}
+        self._refs: dict[int, Ref] = {}
+        self._memos: dict[Where, dict[int, Any]] = {where: {} for where in Where}
+        self._nodes: list[Node] = []  # the memos go by id, so the graphs must stay alive
+
+    def __getitem__(self, ref: Ref) -> Any:
+        if ref not in self._values:
+            if ref.quantity.role is Role.EXPRESSION:
+                self._values[ref] = self.expression(definition(ref), ref.where)
+            else:
+                self._values[ref] = symbol = ca.SX.sym(str(ref))
+                self._refs[symbol.element_hash()] = ref
+        return self._values[ref]
+
+    def expression(self, node: Node, where: Where = Where.HERE) -> Any:
+        self._nodes.append(node)
+        return ca.SX(replay(node, lambda ref: self[ref.at(where)], _CASADI, self._memos[where]))
+
+    def vector(self, refs: Sequence[Ref]) -> Any:
+        return column([self[ref] for ref in refs])
+
+    def refs(self, expression: Any) -> list[Ref]:
+        """The references that an expression depends on."""
+        return [self._refs[symbol.element_hash()] for symbol in ca.symvar(expression)]
+
+    def substitute(self, expression: Any, replacements: Mapping[Ref, Any]) -> Any:
+        if not replacements:
+            return expression
+        return ca.substitute(expression, self.vector(list(replacements)), column(list(replacements.values())))
+
+    def formula(self, expression: Any, leading: Sequence[Ref] = ()) -> Formula:
+        """Make a function of `leading`, and then of whatever else the expression depends on."""
+        args = tuple(dict.fromkeys([*leading, *self.refs(expression)]))
+        # Anonymous symbols, so that zones with the same equations give the same function.
+        anonymous = ca.SX.sym("a", len(args))
+        body = ca.cse(ca.densify(ca.substitute(expression, self.vector(args), anonymous)))
+        return Formula(args, ca.Function("formula", [anonymous], [body]))
+
+
+def column(entries: Sequence[Any]) -> Any:
+    return ca.vertcat(ca.SX(0, 1), *entries)
+
+
+class BoundFunction:
+    """A CasADi function tied to NumPy arrays, which saves converting them at every call."""
+
+    def __init__(self, function: Any) -> None:
+        self.inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._buffer, self._evaluate = function.buffer()
+        for i, array in enumerate(self.inputs):
+            self._buffer.set_arg(i, memoryview(array.data))
+        for i, array in enumerate(self.outputs):
+            self._buffer.set_res(i, memoryview(array.data))
+
+    def __call__(self, *arguments: Any) -> list[Floats]:
+        """Evaluate. The next call overwrites the arrays that this one returns."""
+        for array, argument in zip(self.inputs, arguments, strict=False):
+            array[:] = argument
+        self._evaluate()
+        if self._buffer.ret():
+            raise RuntimeError("evaluation failed")
+        return self.outputs
+
+
+class Formula:
+    """A vector function of named scalar arguments. Formulas that compute the same are equal."""
+
+    def __init__(self, args: tuple[Ref, ...], function: Any) -> None:
+        self.args = args
+        self.function = function
+        self.size: int = function.nnz_out(0)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(self.function.serialize().encode()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and self._digest == other._digest
+
+    @cached_property
+    def logarithm(self) -> Formula:
+        arguments = ca.SX.sym("a", len(self.args))
+        return Formula(self.args, ca.Function("formula", [arguments], [ca.log(self.function(arguments))]))
+
+    @cached_property
+    def _bound(self) -> BoundFunction:
+        return BoundFunction(self.function)
+
+    def __call__(self, values: Mapping[Ref, float]) -> Floats:
+        return self.at([values[arg] for arg in self.args])
+
+    def at(self, arguments: Sequence[float] | Floats) -> Floats:
+        return self._bound(arguments)[0].copy()
+
+    def over(self, arguments: Floats) -> Floats:
+        """Evaluate at each row of `arguments`."""
+        count = len(arguments)
+        return BoundFunction(self.function.map(count))(arguments.ravel())[0].reshape(count, self.size)
+
+
+def same_function(template: Node, where: Where, position: float, instance: Node) -> bool:
+    """Whether a constraint's member at one end is only its template at that end."""
+    symbols = Symbols()
+    formula = symbols.formula(column([symbols.expression(template, where), symbols.expression(instance)]))
+    if not any(arg.quantity.role is not Role.POSITION for arg in formula.args):
+        return False
+    trials = np.random.default_rng(0).uniform(0.1, 2.0, (20, len(formula.args)))
+    trials[:, [arg.quantity.role is Role.POSITION for arg in formula.args]] = position
+    values = formula.over(trials)
+    return bool(np.allclose(values[:, 0], values[:, 1], rtol=1e-9, atol=0.0, equal_nan=True))

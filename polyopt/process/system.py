@@ -1,0 +1,323 @@
+"""A model in solvable form, once a task has said which quantities are given.
+
+Each zone becomes a semi-explicit index-1 DAE, x' = f(x, z), 0 = g(x, z). The scalar equations and
+boundary conditions determine the states at the start of each zone, and the scalar unknowns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+
+from polyopt.errors import ModelError
+from polyopt.process.diagnostics import explain_singular
+from polyopt.process.graph import Axis, Description, Equation, Op, Quantity, Ref, Role, Where, references
+from polyopt.process.structure import matching, triangular_blocks
+from polyopt.process.symbols import Formula, Symbols, column
+
+
+@dataclass(eq=False)
+class Zone:
+    """The DAE along one axis. Its formulas take (states, algebraics, position, ...)."""
+
+    axis: Axis
+    states: list[Quantity]
+    algebraics: list[Quantity]  # only those that no equation gives explicitly
+    rates: Formula  # f above g
+    balances: Formula  # g alone
+    equations: list[str]  # a name for each entry of `rates`
+
+    @property
+    def variables(self) -> list[Quantity]:
+        return self.states + self.algebraics
+
+    @property
+    def parameters(self) -> tuple[Ref, ...]:
+        return self.rates.args[len(self.variables) + 1 :]
+
+
+@dataclass(eq=False)
+class Stage:
+    """Boundary equations that are solved together."""
+
+    unknowns: list[Ref]
+    equations: list[str]
+    formula: Formula  # the residuals or, if `explicit`, the unknown itself
+    explicit: bool
+    zones: list[Zone]  # whose final states the formula needs
+
+
+@dataclass
+class _Boundary:
+    names: list[str]
+    residuals: list[Any]
+    unknowns: list[Ref]
+    incidence: list[list[int]]
+
+    @property
+    def undetermined(self) -> int:
+        return int((matching(self.incidence, len(self.unknowns)) < 0).sum())
+
+
+class System:
+    """The equations of a Description, sorted.
+
+    Args:
+        given: Free variables that the task sets, and states whose initial value it sets.
+        solved: Constants that the equations shall determine instead.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        symbols: Symbols,
+        given: frozenset[Quantity],
+        solved: frozenset[Quantity],
+    ) -> None:
+        self.description = description
+        self._symbols = symbols
+        self._given = given
+        self._solved = solved
+        self._explicit: dict[Ref, Any] = {}
+        self._balances: dict[Axis, Any] = {}
+        self._outputs: dict[tuple[Ref, ...], Formula] = {}
+        self._lifted: dict[Ref, Ref] = {}
+        sorted_axes = [self._sort_path(axis) for axis in description.axes]
+        self.zones = [
+            self._zone(axis, *parts) for axis, parts in zip(description.axes, sorted_axes, strict=True)
+        ]
+        self.zone_of = {zone.axis: zone for zone in self.zones}
+        self.boundary_equations = self._choose_boundary_equations()
+        boundary = self._assemble(self.boundary_equations)
+        self.stages = self._stages(boundary)
+        self.unknowns = dict.fromkeys(boundary.unknowns)  # an ordered set
+        self.boundary_names = boundary.names
+        self.boundary = symbols.formula(column(boundary.residuals))
+        formulas = [self.boundary, *(zone.rates for zone in self.zones)]
+        self.knowns = {
+            ref.quantity for formula in formulas for ref in formula.args if self.is_known(ref.quantity)
+        }
+
+    def is_known(self, quantity: Quantity) -> bool:
+        """Whether the task supplies the value, rather than the equations."""
+        if quantity.role is Role.FREE:
+            return quantity in self._given and quantity.derivative is None
+        return quantity.role in (Role.FIXED, Role.INITIAL) and quantity not in self._solved
+
+    def needs(self, quantity: Quantity) -> list[Quantity]:
+        """The knowns that a variable or Expression holds directly.
+
+        Raises:
+            ModelError: If it holds something that nothing determines.
+        """
+        held = [ref for ref in references([Ref(quantity)]) if ref.quantity.role is not Role.EXPRESSION]
+        for ref in held:
+            if self._is_unknown(ref.quantity) and not self.is_determined(ref.quantity):
+                raise ModelError(
+                    ref.quantity.refusal
+                    or f"No equation determines {ref.quantity.name}. Add one, or give its value in `conditions`."
+                )
+        return [ref.quantity for ref in held if self.is_known(ref.quantity)]
+
+    def output(self, refs: Sequence[Ref]) -> Formula:
+        """Variables and Expressions as a function of what the solvers carry."""
+        key = tuple(refs)
+        if key not in self._outputs:
+            for ref in key:
+                self.needs(ref.quantity)
+            symbols = self._symbols
+            expression = symbols.vector(key)
+            inside = {ref: self._explicit[ref] for ref in symbols.refs(expression) if ref in self._explicit}
+            self._outputs[key] = symbols.formula(self._at_ends(symbols.substitute(expression, inside)))
+        return self._outputs[key]
+
+    def _is_unknown(self, quantity: Quantity) -> bool:
+        return quantity.role is not Role.POSITION and not self.is_known(quantity)
+
+    def is_determined(self, quantity: Quantity) -> bool:
+        if quantity.axis is None:
+            return Ref(quantity) in self.unknowns
+        return Ref(quantity) in self._explicit or quantity in self.zone_of[quantity.axis].variables
+
+    def _sort_path(self, axis: Axis) -> tuple[list[Quantity], list[Quantity], list[str]]:
+        """Solve for the derivatives and for every algebraic variable that an equation gives explicitly."""
+        symbols = self._symbols
+        equations = [equation for equation in self.description.equations if equation.axis is axis]
+        residuals = [symbols.expression(equation.residual) for equation in equations]
+        states = [q for q in self.description.quantities if q.axis is axis and q.derivative]
+        derivatives = [Ref(state.derivative) for state in states if state.derivative]
+        held = [
+            [
+                ref
+                for ref in symbols.refs(residual)
+                if ref.quantity.axis and ref.where is Where.HERE
+                if self._is_unknown(ref.quantity) and not ref.quantity.derivative
+            ]
+            for residual in residuals
+        ]
+        unknowns = list(dict.fromkeys([*derivatives, *(ref for refs in held for ref in refs)]))
+        number = {ref: i for i, ref in enumerate(unknowns)}
+        incidence = [[number[ref] for ref in refs] for refs in held]
+        blocks = triangular_blocks(incidence, len(unknowns))
+        if blocks is None:
+            raise explain_singular([equation.name for equation in equations], unknowns, incidence, axis)
+
+        explicit = self._explicit
+        implicit: dict[Ref, Any] = {}
+        source: dict[Ref, str] = {}
+        for rows, columns in blocks:
+            for row, ref in zip(rows, (unknowns[j] for j in columns), strict=True):
+                source[ref] = equations[row].name
+                residual = symbols.substitute(
+                    residuals[row], {r: explicit[r] for r in held[row] if r in explicit}
+                )
+                solution = _solve_linear(residual, symbols[ref]) if len(rows) == 1 else None
+                if solution is None:
+                    implicit[ref] = residual
+                else:
+                    explicit[ref] = solution
+        self._balances[axis] = column(list(implicit.values()))
+        return states, [ref.quantity for ref in implicit], [source[ref] for ref in (*derivatives, *implicit)]
+
+    def _zone(self, axis: Axis, states: list[Quantity], algebraics: list[Quantity], names: list[str]) -> Zone:
+        symbols = self._symbols
+        derivatives = [Ref(state.derivative) for state in states if state.derivative]
+        slopes = column([self._explicit.get(ref, symbols[ref]) for ref in derivatives])
+        rates = self._at_ends(ca.vertcat(slopes, self._balances[axis]))
+        # A hidden unknown stands for each final state, so that a zone never needs its own result.
+        ends = [ref for ref in symbols.refs(rates) if ref.where is Where.END and ref.quantity.derivative]
+        for ref in ends:
+            hidden = Quantity(str(ref), Role.FREE, value=ref.quantity.value, scale=ref.quantity.scale)
+            self._lifted.setdefault(ref, Ref(hidden))
+        rates = symbols.substitute(rates, {ref: symbols[self._lifted[ref]] for ref in ends})
+        leading = [Ref(quantity) for quantity in (*states, *algebraics, axis.position)]
+        formula = symbols.formula(rates, leading)
+        balances = symbols.formula(rates[len(states) :, 0] if algebraics else column([]), formula.args)
+        return Zone(axis, states, algebraics, formula, balances, names)
+
+    def _at_ends(self, expression: Any) -> Any:
+        """Write out the explicit variables that stand at an end of their zone."""
+        for _ in range(len(self._explicit) + 1):
+            moved = {
+                ref: self._moved(self._explicit[Ref(ref.quantity)], ref.where)
+                for ref in self._symbols.refs(expression)
+                if Ref(ref.quantity) in self._explicit
+            }
+            if not moved:
+                return expression
+            expression = self._symbols.substitute(expression, moved)
+        raise ModelError(f"{next(iter(moved))} is defined by its own value. Give it a scalar Var of its own.")
+
+    def _moved(self, expression: Any, where: Where) -> Any:
+        symbols = self._symbols
+        moves = {ref: symbols[ref.at(where)] for ref in symbols.refs(expression) if ref.at(where) != ref}
+        return symbols.substitute(expression, moves)
+
+    def _choose_boundary_equations(self) -> list[Equation]:
+        started = [
+            Equation(
+                f"the initial value of {state}", Op("minus", (Ref(state, Where.START), Ref(state.initial)))
+            )
+            for zone in self.zones
+            for state in zone.states
+            if state.initial and (state in self._given or Where.START in state.pinned)
+        ]
+        chosen, optional = list(started), []
+        for equation in self.description.equations:
+            if equation.axis is None:
+                refs = [
+                    ref for ref in references([equation.residual]) if ref.quantity.role is not Role.EXPRESSION
+                ]
+                free = [ref for ref in refs if ref.quantity.role in (Role.FREE, Role.DERIVATIVE)]
+                if len(free) != 1 or free[0].where is not Where.START:
+                    chosen.append(equation)
+                elif not free[0].quantity.derivative:
+                    optional.append(equation)
+                elif free[0].quantity not in self._given:  # else the task's value replaces this condition
+                    chosen.append(equation)
+        # Pyomo models often pin an algebraic variable at the first point only as a placeholder.
+        # Such an equation counts only where it supplies a missing initial condition.
+        for equation in optional:
+            if self._assemble([*chosen, equation]).undetermined < self._assemble(chosen).undetermined:
+                chosen.append(equation)
+        return chosen
+
+    def _assemble(self, equations: list[Equation]) -> _Boundary:
+        symbols = self._symbols
+        names = [equation.name for equation in equations] + [str(ref) for ref in self._lifted]
+        residuals = [self._at_ends(symbols.expression(equation.residual)) for equation in equations]
+        residuals += [symbols[hidden] - symbols[end] for end, hidden in self._lifted.items()]
+        needs = {
+            zone.axis: [Ref(state, Where.START) for state in zone.states]
+            + [ref for ref in zone.parameters if self._is_unknown(ref.quantity)]
+            for zone in self.zones
+        }
+        number: dict[Ref, int] = {}
+
+        def register(ref: Ref) -> int:
+            if ref not in number:
+                number[ref] = len(number)
+                zone = self.zone_of.get(ref.quantity.axis) if ref.quantity.axis else None
+                if (
+                    zone and ref.quantity in zone.algebraics
+                ):  # its zone's algebraic equations hold at that end
+                    row = zone.algebraics.index(ref.quantity)
+                    names.append(zone.equations[len(zone.states) + row])
+                    residuals.append(self._at_ends(self._moved(self._balances[zone.axis][row], ref.where)))
+            return number[ref]
+
+        for refs in needs.values():
+            for ref in refs:
+                register(ref)
+        incidence = []
+        for residual in residuals:  # the list grows as `register` meets algebraic variables
+            held: list[Ref] = []
+            for ref in symbols.refs(residual):
+                if ref.where is Where.END and ref.quantity.derivative and ref.quantity.axis:
+                    held += needs[ref.quantity.axis]
+                elif self._is_unknown(ref.quantity):
+                    held.append(ref)
+            incidence.append([register(ref) for ref in dict.fromkeys(held)])
+        return _Boundary(names, residuals, list(number), incidence)
+
+    def _stages(self, boundary: _Boundary) -> list[Stage]:
+        symbols = self._symbols
+        blocks = triangular_blocks(boundary.incidence, len(boundary.unknowns))
+        if blocks is None:
+            raise explain_singular(boundary.names, boundary.unknowns, boundary.incidence)
+        stages = []
+        for rows, columns in blocks:
+            unknowns = [boundary.unknowns[j] for j in columns]
+            residual = column([boundary.residuals[row] for row in rows])
+            ends = {
+                r.quantity.axis
+                for r in symbols.refs(residual)
+                if r.where is Where.END and r.quantity.derivative
+            }
+            zones = [zone for zone in self.zones if zone.axis in ends]
+            direct = len(rows) == 1 and not any(depends_on(zone, unknowns) for zone in zones)
+            solution = _solve_linear(residual, symbols[unknowns[0]]) if direct else None
+            formula = symbols.formula(residual if solution is None else solution)
+            stages.append(
+                Stage(unknowns, [boundary.names[row] for row in rows], formula, solution is not None, zones)
+            )
+        return stages
+
+
+def depends_on(zone: Zone, unknowns: Sequence[Ref]) -> bool:
+    """Whether any of the boundary unknowns is a start value or a parameter of the zone."""
+    return any(
+        ref in zone.parameters or (ref.where is Where.START and ref.quantity in zone.states)
+        for ref in unknowns
+    )
+
+
+def _solve_linear(residual: Any, unknown: Any) -> Any | None:
+    """The unknown from an equation that is linear in it."""
+    slope = ca.jacobian(residual, unknown)
+    if slope.is_zero() or unknown.element_hash() in {symbol.element_hash() for symbol in ca.symvar(slope)}:
+        return None
+    return -ca.substitute(residual, unknown, ca.SX(0)) / slope

@@ -1,0 +1,1 @@
+"""Integration of a compiled model, boundary conditions included."""

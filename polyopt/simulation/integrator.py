@@ -1,0 +1,278 @@
+"""Integrate one zone with SUNDIALS, piece by piece between the switches of its inputs."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from polyopt.arrays import Floats
+from polyopt.errors import SolveError, listing
+from polyopt.process.graph import Quantity, Ref, Role
+from polyopt.process.profile import Profile
+from polyopt.process.scenario import Scenario
+from polyopt.process.symbols import BoundFunction, Formula
+from polyopt.process.system import Zone
+from polyopt.simulation.newton import Bounds, find_root
+
+# Fractions of a piece at which its path is recorded: dense at first, where fast transients lie.
+_FINE = tuple(np.concatenate([np.geomspace(1e-7, 1 / 64, 25)[:-1], np.arange(2, 129) / 128]))
+_COARSE = tuple(np.arange(1, 9) / 8)
+
+
+@dataclass
+class Path:
+    """A zone's variables at sorted positions. A switch appears twice: before it, and after it."""
+
+    positions: Floats
+    values: Floats
+
+    def at(self, positions: Floats) -> Floats:
+        """Interpolate linearly, which is exact at the recorded positions."""
+        right = np.clip(np.searchsorted(self.positions, positions, side="right"), 1, len(self.positions) - 1)
+        width = self.positions[right] - self.positions[right - 1]
+        share = np.clip((positions - self.positions[right - 1]) / np.where(width > 0, width, 1.0), 0.0, 1.0)
+        return self.values[right - 1] + share[:, None] * (self.values[right] - self.values[right - 1])
+
+    @staticmethod
+    def join(paths: Sequence[Path]) -> Path:
+        return Path(np.concatenate([p.positions for p in paths]), np.concatenate([p.values for p in paths]))
+
+
+@lru_cache(maxsize=64)
+def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
+    """The DAE over a piece mapped to [0, 1], with scaled variables and inputs that are linear in it.
+
+    A guided state ignores its equation and follows a given slope.
+    """
+    count, others = rates.size, len(rates.args) - rates.size
+    s, x, z = ca.SX.sym("s"), ca.SX.sym("x", states), ca.SX.sym("z", count - states)
+    sizes = {
+        "length": 1,
+        "scale": count,
+        "first": others,
+        "change": others,
+        "guided": states,
+        "slope": states,
+    }
+    p = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
+    both = rates.function(ca.vertcat(ca.vertcat(x, z) * p["scale"], p["first"] + s * p["change"]))
+    slopes = ca.if_else(p["guided"], p["slope"], both[:states, 0]) * p["length"] / p["scale"][:states, 0]
+    return {"t": s, "x": x, "z": z, "p": ca.vertcat(*p.values()), "ode": slopes, "alg": both[states:, 0]}
+
+
+@lru_cache(maxsize=256)
+def _integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance: float) -> BoundFunction:
+    options = {
+        "reltol": tolerance,
+        "abstol": tolerance * 1e-2,
+        "max_num_steps": 50_000,
+        "show_eval_warnings": False,
+        "disable_internal_warnings": True,
+    }
+    solver = "idas" if rates.size > states else "cvodes"
+    integrator = ca.integrator("zone", solver, _dae(rates, states), 0.0, list(grid), options)
+    inputs = ["x0", "z0", "p"]
+    symbols = [ca.MX.sym(name, integrator.sparsity_in(name)) for name in inputs]
+    result = integrator(**dict(zip(inputs, symbols, strict=True)))
+    return BoundFunction(ca.Function("zone", symbols, [ca.vertcat(result["xf"], result["zf"])]))
+
+
+def guesses(quantities: Sequence[Quantity]) -> Floats:
+    """The model's own start values or, without them, a point inside the bounds."""
+    fallback = [
+        (q.lower + q.upper) / 2 if np.isfinite(q.upper - q.lower) else q.scale or 1.0 for q in quantities
+    ]
+    values = [other if q.value is None else q.value for q, other in zip(quantities, fallback, strict=True)]
+    return np.clip(np.array(values, dtype=float), *bounds_of(quantities))
+
+
+def bounds_of(quantities: Sequence[Quantity]) -> Bounds:
+    return np.array([q.lower for q in quantities]), np.array([q.upper for q in quantities])
+
+
+def floors(quantities: Sequence[Quantity], start: Floats) -> Floats:
+    """The size below which an unknown counts as zero in a convergence test."""
+    return np.array([q.scale or 1e-3 * (abs(x) or 1.0) for q, x in zip(quantities, start, strict=True)])
+
+
+class ZoneIntegrator:
+    """Integrates one zone of one scenario from any start.
+
+    Args:
+        guides: Paths that some states follow instead of their equations.
+        wanted: Positions to record. Without them the path is recorded densely.
+    """
+
+    def __init__(
+        self,
+        zone: Zone,
+        scenario: Scenario,
+        tolerance: float,
+        guides: Mapping[Quantity, Profile],
+        wanted: Floats | None,
+    ) -> None:
+        self.zone = zone
+        self._scenario = scenario
+        self._tolerance = tolerance
+        self._guides = {zone.states.index(q): guide for q, guide in guides.items() if q in zone.states}
+        self._wanted = wanted
+        first, last = scenario.spans[zone.axis]
+        knots = np.concatenate(
+            [scenario.breaks(zone.axis), *(guide.times for guide in self._guides.values())]
+        )
+        self.breaks = np.unique(np.clip(knots, first, last))
+        self._others = zone.rates.args[len(zone.variables) :]
+        self._varying = [
+            i for i, ref in enumerate(self._others) if scenario.is_given(ref) and scenario.varies(ref)
+        ]
+        self._algebraic = guesses(zone.algebraics)
+        self._scale: Floats | None = None
+
+    def advance(self, states: Floats, known: Mapping[Ref, float], first: float, last: float) -> Path:
+        """Integrate from `first` to `last`."""
+        constants = np.array([known.get(ref, 0.0) for ref in self._others])
+        if self._scale is None:
+            self._scale = np.array([q.scale or 0.0 for q in self.zone.variables])
+            hinted = self._scale > 0
+            sizes = np.abs(np.concatenate([states, self._algebraic]))
+            self._scale = np.where(hinted, self._scale, np.where(sizes > 0, sizes, 1.0))
+            # A state that starts at zero may stay far below 1, where the absolute tolerance would not see it.
+            for _ in range(4):
+                try:
+                    path = self._pieces(states, constants, first, last)
+                except SolveError:
+                    self._scale = None
+                    raise
+                sizes = np.abs(path.values).max(axis=0)
+                small = ~hinted & (sizes > 0) & (sizes < 1e-2 * self._scale)
+                if not small.any():
+                    return path
+                self._scale[small] = sizes[small]
+        return self._pieces(states, constants, first, last)
+
+    def _pieces(self, states: Floats, constants: Floats, first: float, last: float) -> Path:
+        points = [first, *self.breaks[(self.breaks > first) & (self.breaks < last)], last]
+        paths = []
+        for start, end in itertools.pairwise(points):
+            paths.append(self._piece(states, constants, start, end))
+            states = paths[-1].values[-1, : len(states)]
+        return Path.join(paths)
+
+    def _arguments(self, constants: Floats, start: float, end: float) -> tuple[Floats, Floats]:
+        """The other arguments at the start of a piece, and their change over it."""
+        first, change = constants.copy(), np.zeros_like(constants)
+        for i in self._varying:
+            quantity = self._others[i].quantity
+            if quantity.role is Role.POSITION:
+                # A rule that switches at `end` must not do so inside this piece.
+                first[i], change[i] = start, (end - start) * (1 - 1e-13)
+            else:
+                early, late = self._scenario.values(quantity, start + (end - start) * np.array([0.25, 0.75]))
+                first[i], change[i] = early - (late - early) / 2, 2 * (late - early)
+        return first, change
+
+    def _piece(self, states: Floats, constants: Floats, start: float, end: float) -> Path:
+        zone, length = self.zone, end - start
+        assert self._scale is not None
+        first, change = self._arguments(constants, start, end)
+        initial = np.concatenate([states, self._consistent(states, first, start)])
+        if self._wanted is None:
+            grid = np.array(_FINE if len(self.breaks) < 8 else _COARSE)
+            positions = np.append(start + length * grid[:-1], end)
+        else:
+            positions = np.append(self._wanted[(self._wanted > start) & (self._wanted < end)], end)
+            grid = (positions - start) / length
+        if not zone.states:
+            rest = [
+                self._consistent(states, first + s * change, t) for s, t in zip(grid, positions, strict=True)
+            ]
+            return Path(np.append(start, positions), np.vstack([initial, *rest]))
+        guided, slopes = np.zeros(len(states)), np.zeros(len(states))
+        for i, guide in self._guides.items():
+            if end <= guide.times[-1]:
+                target = np.searchsorted(guide.times, end)
+                guided[i], slopes[i] = 1.0, (guide.values[target] - states[i]) / (guide.times[target] - start)
+        parameters = np.concatenate([[length], self._scale, first, change, guided, slopes])
+        values = self._integrate(tuple(grid), initial, parameters)
+        if values is None:
+            raise self._failure(initial, parameters, first, change, start, length)
+        return Path(np.append(start, positions), np.vstack([initial, values]))
+
+    def _integrate(self, grid: tuple[float, ...], initial: Floats, parameters: Floats) -> Floats | None:
+        assert self._scale is not None
+        count = len(self.zone.states)
+        integrator = _integrator(self.zone.rates, count, grid, self._tolerance)
+        scaled = initial / self._scale
+        try:
+            with contextlib.redirect_stderr(io.StringIO()):  # SUNDIALS's own account names nothing
+                result = integrator(scaled[:count], scaled[count:], parameters)[0]
+        except RuntimeError:
+            return None
+        values = result.reshape(len(grid), -1) * self._scale
+        return values if np.isfinite(values).all() else None
+
+    def _consistent(self, states: Floats, others: Floats, position: float) -> Floats:
+        """Solve the algebraic equations at one point."""
+        zone = self.zone
+        if zone.algebraics:
+            root = find_root(
+                lambda z: zone.balances.at(np.concatenate([states, z, others])),
+                self._algebraic,
+                floors(zone.algebraics, self._algebraic),
+                bounds_of(zone.algebraics),
+            )
+            if root is None:
+                raise SolveError(
+                    f"The equations {listing(zone.equations[len(states) :])} have no solution for "
+                    f"{listing(q.name for q in zone.algebraics)} at {zone.axis.name} = {position:g}. "
+                    "Give these variables start values and bounds near the solution, and check the conditions."
+                )
+            self._algebraic = root
+        return self._algebraic
+
+    def _failure(
+        self, initial: Floats, parameters: Floats, first: Floats, change: Floats, start: float, length: float
+    ) -> SolveError:
+        """Find how far the integration gets, and which equation stops it."""
+        zone = self.zone
+        assert self._scale is not None
+        reached, failed, values = 0.0, 1.0, initial
+        rates = zone.rates.at(np.concatenate([initial, first]))
+        if np.isfinite(rates).all():
+            for _ in range(14):
+                share = (reached + failed) / 2
+                shorter = parameters.copy()
+                shorter[0] *= share
+                offset = 1 + len(initial) + len(first)
+                shorter[offset : offset + len(first)] *= share
+                result = self._integrate((1.0,), initial, shorter)
+                reached, failed, values = (
+                    (reached, share, values) if result is None else (share, failed, result[0])
+                )
+            rates = zone.rates.at(np.concatenate([values, first + reached * change]))
+            beyond = values.copy()
+            beyond[: len(zone.states)] += 4 * (failed - reached) * length * rates[: len(zone.states)]
+            ahead = zone.rates.at(np.concatenate([beyond, first + failed * change]))
+            rates = rates if np.isfinite(ahead).all() else ahead
+        place = f"{zone.axis.name} = {start + reached * length:.5g}"
+        last = {q.name: float(value) for q, value in zip(zone.variables, values, strict=True)}
+        broken = [name for name, rate in zip(zone.equations, rates, strict=True) if not np.isfinite(rate)]
+        if broken:
+            return SolveError(
+                f"The equation {listing(broken)} gives NaN or infinity at {place}. Look for a division by zero, "
+                "or the root or logarithm of a negative number, and check the start values and conditions.",
+                last,
+            )
+        fastest = int(np.argmax(np.abs(rates / self._scale)[: len(zone.states)]))
+        return SolveError(
+            f"The integration stops at {place}, where {zone.states[fastest].name} = {values[fastest]:.4g} changes "
+            f"fastest (equation {zone.equations[fastest]}). The solution may run away: check the constants.",
+            last,
+        )

@@ -1,0 +1,184 @@
+"""`po.simulate`: a table of a model's variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from polyopt.arrays import Floats, finite_number
+from polyopt.errors import InputError, ModelError
+from polyopt.process.graph import Axis, Quantity, Ref, Role, Where
+from polyopt.process.process import Process, is_public, require_process
+from polyopt.process.scenario import Conditions, Scenario, make_scenario, read_conditions
+from polyopt.process.system import System
+from polyopt.simulation.boundary import Solution, solve_scenario
+
+TOLERANCE = 1e-10
+
+
+def simulate(
+    process: Process,
+    times: ArrayLike | None = None,
+    conditions: Conditions | None = None,
+    *,
+    outputs: Sequence[str] | None = None,
+    tolerance: float = TOLERANCE,
+) -> pd.DataFrame:
+    """Integrate a model with an adaptive stiff solver, or solve an algebraic one.
+
+    Args:
+        process: The model.
+        times: Where to report, in the coordinate of the continuous set. The default is 101 points
+            over each set. An algebraic model takes none, and gives one row.
+        conditions: Constants, initial values of states, and inputs (numbers or profiles), by name.
+        outputs: The variables and Expressions to report. The default is all of them.
+        tolerance: The integrator's relative tolerance.
+
+    Returns:
+        A table indexed by `times`. Scalars repeat in every row.
+
+    Raises:
+        SolveError: If the integration fails; the message names the equation and the position.
+    """
+    if not 1e-14 <= finite_number(tolerance, "tolerance") < 1:
+        raise InputError(f"tolerance must lie between 1e-14 and 1, but is {tolerance}.")
+    request = Request.read(process, times, conditions, outputs)
+    solution = solve_scenario(
+        request.scenario, tolerance, {a: np.unique(p) for a, p in request.positions.items()}
+    )
+    return request.table(solution)
+
+
+@dataclass
+class Request:
+    """What to simulate, and which cells of the table each zone fills."""
+
+    scenario: Scenario
+    index: pd.Index
+    columns: dict[str, list[Quantity]]
+    positions: dict[Axis, Floats]
+    process: Process
+
+    @staticmethod
+    def read(
+        process: Process,
+        times: ArrayLike | None,
+        conditions: Conditions | None,
+        outputs: Sequence[str] | None,
+    ) -> Request:
+        settings = read_conditions(require_process(process), conditions, "conditions")
+        system = process._system(settings)
+        index = _index(process, times)
+        columns = _columns(process, system, [outputs] if isinstance(outputs, str) else outputs, set(settings))
+        wanted = index.to_numpy(dtype=float)
+        positions = {axis: wanted[_inside(process, axis, wanted)] for axis in process._axes}
+        if len(process._axes) > 1:
+            for position in wanted:
+                if process._axis_at(position, process._axes) is None:
+                    raise InputError(f"times: {position:g} lies in none of the model's zones.")
+        formulas = [system.output([Ref(q) for q in group]) for group in _by_axis(columns).values()]
+        return Request(
+            make_scenario(system, settings, formulas, positions, "simulate"),
+            index,
+            columns,
+            positions,
+            process,
+        )
+
+    def table(self, solution: Solution) -> pd.DataFrame:
+        wanted = self.index.to_numpy(dtype=float)
+        values: dict[Quantity, Floats] = {}
+        for axis, group in _by_axis(self.columns).items():
+            # A scalar follows any constant that has been given a profile.
+            along = axis or (self.process._axes[0] if len(self.process._axes) == 1 else None)
+            block = np.full((len(wanted), len(group)), np.nan)
+            rows = _inside(self.process, along, wanted) if along else np.ones(len(wanted), dtype=bool)
+            if rows.any():
+                block[rows] = read_outputs(solution, group, along, wanted[rows])
+            values.update(zip(group, block.T, strict=True))
+        table = {}
+        for name, members in self.columns.items():
+            table[name] = np.full(len(wanted), np.nan)
+            for quantity in sorted(members, key=lambda q: -q.axis.first if q.axis else 0.0):
+                rows = (
+                    _inside(self.process, quantity.axis, wanted)
+                    if quantity.axis
+                    else np.ones(len(wanted), dtype=bool)
+                )
+                table[name][rows] = values[quantity][rows]
+        return pd.DataFrame(table, index=self.index)
+
+
+def read_outputs(
+    solution: Solution, quantities: Sequence[Quantity], axis: Axis | None, positions: Floats
+) -> Floats:
+    """Quantities at positions, with the first point's own rule where an Expression has one."""
+    system = solution.scenario.system
+    values = solution.evaluate(system.output([Ref(q) for q in quantities]), axis, positions)
+    for i, quantity in enumerate(quantities):
+        if axis and quantity.body_at_start is not None and (positions <= axis.first).any():
+            first = solution.evaluate(system.output([Ref(quantity, Where.START)]), None, positions)
+            values[positions <= axis.first, i] = first[0, 0]
+    return values
+
+
+def _inside(process: Process, axis: Axis, positions: Floats) -> np.ndarray:
+    if len(process._axes) == 1:
+        return np.ones(len(positions), dtype=bool)
+    slack = 1e-9 * (axis.last - axis.first)
+    return (positions >= axis.first - slack) & (positions <= axis.last + slack)
+
+
+def _index(process: Process, times: ArrayLike | None) -> pd.Index:
+    axes = process._axes
+    if not axes:
+        if times is not None:
+            raise InputError("times: the model has no ContinuousSet, so it takes no times. Leave them out.")
+        return pd.RangeIndex(1)
+    if times is None:
+        positions = np.unique([np.linspace(axis.first, axis.last, 101) for axis in axes])
+    else:
+        positions = np.array([finite_number(time, "Each of `times`") for time in np.ravel(times).tolist()])
+        if not positions.size:
+            raise InputError("times is empty. Give at least one, or leave it out.")
+    return pd.Index(positions, name=axes[0].local_name)
+
+
+def _columns(
+    process: Process, system: System, outputs: Sequence[str] | None, given: set[Quantity]
+) -> dict[str, list[Quantity]]:
+    columns: dict[str, list[Quantity]] = {}
+    if outputs is None:
+        for quantity in process._description.quantities:
+            if _is_reported(system, quantity, given):
+                columns.setdefault(process._label(quantity), []).append(quantity)
+    for name in outputs or ():
+        members = process._find(name, "outputs")
+        for quantity in members:
+            columns.setdefault(name if len(members) == 1 else process._label(quantity), []).append(quantity)
+    return columns
+
+
+def _is_reported(system: System, quantity: Quantity, given: set[Quantity]) -> bool:
+    """By default, whatever the model determines and the inputs; not constants, derivatives or hidden names."""
+    if not is_public(quantity) or quantity.role is Role.DERIVATIVE:
+        return False
+    if system.is_known(quantity) and quantity.axis is None:
+        return False
+    try:
+        needs = system.needs(quantity)
+    except ModelError:
+        return False
+    return all(known.value is not None or (known.state or known) in given for known in needs)
+
+
+def _by_axis(columns: dict[str, list[Quantity]]) -> dict[Axis | None, list[Quantity]]:
+    groups: dict[Axis | None, list[Quantity]] = {}
+    for members in columns.values():
+        for quantity in members:
+            groups.setdefault(quantity.axis, []).append(quantity)
+    return groups

@@ -1,0 +1,1 @@
+"""IPOPT back ends, and the linear algebra of reduced Hessians."""
