@@ -40,15 +40,11 @@ class MeshError:
         # reduce the total as needed, with a margin so that one more solve is usually enough.
         points = grids[0].points
         order = min(points + 1, 2 * points - 1)
-        goal = 0.4 * target / self.largest * np.linalg.norm(shares)
-        level = shares.max()
-        for _ in range(200):
+        goal = max(0.4 * target / self.largest, 2 / MOST_PARTS**order) * shares.sum()
+        level, parts = shares.max(), np.ones(len(shares))
+        while (shares / parts**order).sum() > goal:
             level *= 0.8
-            parts = np.clip(np.ceil((shares / level) ** (1 / (order + 0.5))), 1, MOST_PARTS)
-            if np.linalg.norm(shares / parts**order) <= max(
-                goal, 2 * np.linalg.norm(shares) / MOST_PARTS**order
-            ):
-                break
+            parts = np.clip(np.ceil((shares / level) ** (1 / (order + 1))), 1, MOST_PARTS)
         by_zone = np.split(parts.astype(np.intp), np.cumsum([grid.elements for grid in grids])[:-1])
         return {axis: grid.split(own) for (axis, grid), own in zip(self.grids.items(), by_zone, strict=True)}
 

@@ -55,11 +55,11 @@ def first_grid(mesh: Mesh, breaks: Floats, fewest: int, path: Path, sizes: Float
         return Grid(np.union1d(even[clear], breaks), mesh.points)
     grid = Grid(breaks, mesh.points)
     grid = grid.split(np.ceil(grid.widths / length * fewest - 1e-9).astype(int).clip(min=1))
-    values = path.values[:, watched] / sizes[watched]
+    values, sizes = path.values[:, watched], sizes[:, watched]
     most = grid.elements + MOST_FIRST_ELEMENTS
     while grid.elements < most:
         rough = np.array(
-            [_misfit(path.positions, values, grid, e) > SHAPE_TOLERANCE for e in range(grid.elements)]
+            [_misfit(path.positions, values, sizes, grid, e) > SHAPE_TOLERANCE for e in range(grid.elements)]
         )
         if not rough.any():
             break
@@ -67,7 +67,7 @@ def first_grid(mesh: Mesh, breaks: Floats, fewest: int, path: Path, sizes: Float
     return _graded(grid, breaks)
 
 
-def _misfit(positions: Floats, values: Floats, grid: Grid, element: int) -> float:
+def _misfit(positions: Floats, values: Floats, sizes: Floats, grid: Grid, element: int) -> float:
     first, last = grid.edges[element : element + 2]
     inside = slice(
         np.searchsorted(positions, first, side="left"), np.searchsorted(positions, last, side="right")
@@ -77,7 +77,7 @@ def _misfit(positions: Floats, values: Floats, grid: Grid, element: int) -> floa
         return 0.0
     basis = polynomial.polyvander(local, grid.points)
     fitted = basis @ np.linalg.lstsq(basis, values[inside], rcond=None)[0]
-    return float(np.abs(fitted - values[inside]).max())
+    return float((np.abs(fitted - values[inside]) / sizes[inside].max(axis=0)).max())
 
 
 def _graded(grid: Grid, breaks: Floats) -> Grid:

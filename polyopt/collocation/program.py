@@ -23,7 +23,8 @@ class JoinedProgram:
     """Minimise the sum of `weights` times the squared scaled variables, subject to every part's equations.
 
     Arguments are in the model's units. The solver sees variables divided by `scales`, and rows whose
-    largest derivative at the start is 1.
+    largest derivative at the start is 1. `damping` adds to the Hessian's diagonal only: it shortens
+    steps along directions that nothing determines, and does not move the optimum.
     """
 
     def __init__(
@@ -33,12 +34,11 @@ class JoinedProgram:
         lower: Floats,
         upper: Floats,
         weights: Floats,
-        exact: bool = True,
+        damping: Floats,
     ) -> None:
         self._parts = parts
         self._scales = scales
         self._weights = weights
-        self._exact = exact
         self._kept = [np.flatnonzero(part.columns >= 0) for part in parts]
         self._offsets = np.cumsum([0] + [part.equations.rows for part in parts])
         self.rows = int(self._offsets[-1])
@@ -47,14 +47,13 @@ class JoinedProgram:
         for part, kept in zip(parts, self._kept, strict=True):
             self.start[part.columns[kept]] = part.start[kept]
         self.start /= scales
-        self.multipliers: Floats | None = None
         self.on_iteration: Callable[[Floats], None] | None = None
         self._jacobian = self._scatter_jacobian()
         self.jacobian_pattern = self._jacobian.pattern
         self.row_scales = row_scales(self.jacobian(self.start), self.jacobian_pattern[0], self.rows)
         matrix = self._jacobian.matrix
         matrix.data *= np.repeat(self.row_scales[self.jacobian_pattern[0]], np.diff(matrix.indptr))
-        self._hessian = self._scatter_hessian()
+        self._hessian = self._scatter_hessian(2 * weights + damping)
         self.hessian_pattern = self._hessian.pattern
 
     def _scatter_jacobian(self) -> Scatter:
@@ -67,10 +66,10 @@ class JoinedProgram:
             done += len(rows)
         return Scatter(entries, self.rows, done)
 
-    def _scatter_hessian(self) -> Scatter:
-        squared = np.flatnonzero(self._weights)
-        entries, done = [(squared, squared, np.zeros_like(squared), 2 * self._weights[squared])], 1
-        for part in self._parts if self._exact else ():
+    def _scatter_hessian(self, diagonal: Floats) -> Scatter:
+        squared = np.flatnonzero(diagonal)
+        entries, done = [(squared, squared, np.zeros_like(squared), diagonal[squared])], 1
+        for part in self._parts:
             first, second = (part.columns[local] for local in part.equations.hessian_scatter.pattern)
             kept = np.flatnonzero((first >= 0) & (second >= 0))
             rows, columns = np.minimum(first, second)[kept], np.maximum(first, second)[kept]
@@ -104,10 +103,8 @@ class JoinedProgram:
         )
 
     def hessian(self, x: Floats, weight: float, multipliers: Floats) -> Floats:
-        blocks = [np.array([weight])]
-        if self._exact:
-            by_part = np.split(multipliers * self.row_scales, self._offsets[1:-1])
-            blocks += [
-                p.equations.hessian(w, y) for p, w, y in zip(self._parts, self.split(x), by_part, strict=True)
-            ]
-        return self._hessian(blocks)
+        by_part = np.split(multipliers * self.row_scales, self._offsets[1:-1])
+        blocks = [
+            p.equations.hessian(w, y) for p, w, y in zip(self._parts, self.split(x), by_part, strict=True)
+        ]
+        return self._hessian([np.array([weight]), *blocks])

@@ -10,7 +10,7 @@ import numpy as np
 from polyopt.arrays import Floats
 from polyopt.collocation.mesh import Mesh, first_grid
 from polyopt.collocation.radau import Grid
-from polyopt.collocation.transcription import typical_size
+from polyopt.collocation.transcription import typical_sizes
 from polyopt.process.graph import Axis, Quantity
 from polyopt.process.profile import Profile
 from polyopt.simulation.boundary import Solution
@@ -44,7 +44,8 @@ def first_grids(
         assert isinstance(path, Path)
         sampled = min(len(np.unique(samples.get(zone.axis, []))), 2 * MOST_KNOTS)
         fewest = max(math.ceil(FEWEST_ELEMENTS / len(zones)), sampled // 2)
-        sizes = np.array([typical_size(q, path.values[:, i]) for i, q in enumerate(zone.variables)])
+        sizes = np.array([typical_sizes(q, path.values[:, i]) for i, q in enumerate(zone.variables)]).T
+        sizes = sizes.reshape(path.values.shape)
         watched = np.array([q in zone.states and q not in guided for q in zone.variables], dtype=bool)
         grids[zone.axis] = first_grid(mesh, solution.scenario.breaks(zone.axis), fewest, path, sizes, watched)
     return grids

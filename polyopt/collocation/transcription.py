@@ -259,7 +259,7 @@ class Transcription:
         """A typical size for each of the model's dependent variables, and 1 for the rest."""
         scales = np.ones(len(w))
         for quantity, variables in self._groups():
-            scales[variables] = typical_size(quantity, w[variables])
+            scales[variables] = typical_sizes(quantity, w[variables])
         return scales
 
     def bounds(self) -> tuple[Floats, Floats]:
@@ -276,11 +276,13 @@ class Transcription:
         return lower, upper
 
 
-def typical_size(quantity: Quantity, values: Floats) -> float:
-    """The model's scale hint or, if they are larger or there is none, the values' own size."""
-    largest = float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+def typical_sizes(quantity: Quantity, values: Floats) -> Floats:
+    """For each value, the model's scale hint or its own size if that is larger. Without a hint, the largest size."""
+    sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
+    if quantity.scale:
+        return np.maximum(sizes, quantity.scale)
     # Below 1e-20, a variable that should be zero holds only rounding error.
-    return max(quantity.scale or 0.0, largest if largest > 1e-20 else 0.0) or 1.0
+    return np.full(len(values), sizes.max() if sizes.max(initial=0.0) > 1e-20 else 1.0)
 
 
 def _levels(setting: Setting) -> Floats:

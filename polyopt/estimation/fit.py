@@ -17,6 +17,7 @@ from polyopt.estimation.search import Search
 from polyopt.process.process import Process
 from polyopt.process.scenario import Conditions
 from polyopt.solvers.ipopt import Ipopt
+from polyopt.solvers.threads import one_blas_thread
 
 
 def fit(
@@ -58,5 +59,6 @@ def fit(
     reporter = Progress(progress)
     problem = Problem(process, experiments, estimate, sigma, error_covariance, conditions)
     search = Search(problem, mesh or Mesh(), solver or Ipopt(), reporter)
-    optimum = search.run()
+    with one_blas_thread():
+        optimum = search.run()
     return Fit(optimum, search.iterations, reporter.elapsed)

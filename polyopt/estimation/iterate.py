@@ -22,6 +22,8 @@ from polyopt.solvers.program import Outcome
 STATIONARY = 1e-3
 # Noise-free data leave only rounding error, so the noise counts as at least this share of the data.
 NOISE_FLOOR = 1e-9
+# Felt only by an unknown whose standard error is a thousand times its scale.
+DAMPING = 1e-6
 
 
 @dataclass
@@ -133,7 +135,6 @@ class Iterate:
         solver: ipopt.Ipopt,
         options: Mapping[str, Any],
         noise: float,
-        exact: bool,
         watch: Callable[[float], None],
     ) -> tuple[Iterate, Outcome]:
         """Run IPOPT from here. `watch` hears the sum of squares at each iteration."""
@@ -151,7 +152,8 @@ class Iterate:
             weights.append(np.isin(dependents, block.residuals).astype(float))
             for collected, bounds in zip((lower, upper), block.transcription.bounds(), strict=True):
                 collected.append(bounds[dependents])
-        program = JoinedProgram(parts, *map(np.concatenate, (scales, lower, upper, weights)), exact=exact)
+        damping = DAMPING * (np.arange(count) < len(self.unknowns))
+        program = JoinedProgram(parts, *map(np.concatenate, (scales, lower, upper, weights)), damping)
         program.on_iteration = lambda x: watch(program.objective(x) * noise**2)
         with np.errstate(all="ignore"):
             outcome = ipopt.solve(program, solver, options)

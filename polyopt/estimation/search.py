@@ -25,10 +25,18 @@ FINEST_ERROR = 1e-5
 SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
 FEW_UNKNOWNS = 40
 MOST_ELEMENTS = 4_000  # in one run
-MOST_SOLVES = 12
+MOST_REFINEMENTS = 10
 
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3}
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-7, "bound_frac": 1e-7, "bound_mult_init_method": "mu-based"}
+# A large problem's first mesh will be refined, so its solve stops once the objective has settled.
+_ROUGH = {
+    "acceptable_iter": 1,
+    "acceptable_obj_change_tol": 2e-3,
+    "acceptable_constr_viol_tol": 1e-4,
+    "acceptable_tol": 1e20,
+    "acceptable_dual_inf_tol": 1e20,
+}
 _USER_LIMITS = {
     "Maximum_Iterations_Exceeded": "max_iter",
     "Maximum_CpuTime_Exceeded": "max_cpu_time",
@@ -80,7 +88,7 @@ class Search:
             if gain > margin:
                 best = result
             assert best is not None
-            if abs(gain) <= margin or not self._is_doubtful(best):
+            if (abs(gain) <= margin and best.precision.is_minimum) or not self._is_doubtful(best):
                 break  # two starts agree, or nothing suggests a false minimum
         if best is None:
             raise self._give_up(failures)
@@ -93,7 +101,7 @@ class Search:
         # IPOPT's steps need not lower the sum of squares, and may leave the basin of a fair start. Data on
         # the states prevent that; without them, descend first if it is cheap.
         descend_first = not starts.measures_states(problem) and len(problem.unknowns) <= FEW_UNKNOWNS
-        descent = ("start by trust-region steps", lambda: self._descend(by_size=True), True)
+        descent = ("start by trust-region steps", lambda: self._descend(nudged=False), True)
         if descend_first:
             yield descent
         if follow:
@@ -103,7 +111,7 @@ class Search:
         yield "start from a simulation", lambda: self._simulate(False), False
         if not descend_first and not follow:
             yield descent
-        yield "start by other trust-region steps", lambda: self._descend(by_size=False), True
+        yield "start by trust-region steps from a point nearby", lambda: self._descend(nudged=True), True
         if self.mesh.refine and any(run.system.zones for run in self.problem.runs):
             yield "start on a finer mesh", lambda: self._finer(follow), False
 
@@ -115,12 +123,12 @@ class Search:
                 self._simulated[follow], self._start_error = None, self._start_error or error
         return self._simulated[follow]
 
-    def _descend(self, by_size: bool) -> list[Block] | None:
+    def _descend(self, nudged: bool) -> list[Block] | None:
         blocks = self._simulate(False)
         if blocks is None:
             return None
         start = Iterate(self.problem, blocks)
-        return starts.descended(self.problem, blocks, start.unknowns, start.scales if by_size else "jac")
+        return starts.descended(start, nudged)
 
     def _finer(self, follow: bool) -> list[Block] | None:
         blocks = self._simulate(follow) or self._simulate(False)
@@ -138,8 +146,9 @@ class Search:
         )
 
     def _converge(self, iterate: Iterate, warm: bool) -> Optimum | _Failure:
-        retries = 2
-        for _ in range(MOST_SOLVES):
+        retries, solves = 2, 0
+        while True:
+            solves += 1
             # Along the measurements the residuals start at zero, and say nothing of the noise.
             noise = (
                 iterate.noise
@@ -147,9 +156,9 @@ class Search:
                 else max(iterate.noise, 0.01 * iterate.data_size)
             )
             self.progress.solve(iterate.variables)
-            iterate, outcome = iterate.improved(
-                self.solver, _WARM if warm else _COLD, noise, True, self.progress.iteration
-            )
+            rough = self.mesh.refine and iterate.variables > SMALL and iterate.blocks[0].transcription.grids
+            options = _WARM if warm else _COLD | _ROUGH if rough else _COLD
+            iterate, outcome = iterate.improved(self.solver, options, noise, self.progress.iteration)
             self.iterations += outcome.iterations
             warm = True
             if outcome.status == "Invalid_Option":
@@ -167,7 +176,7 @@ class Search:
                 ):
                     return _Failure(iterate, stopped)
             errors = self._mesh_errors(iterate)
-            refined = self._refine(iterate, errors)
+            refined = self._refine(iterate, errors) if solves <= MOST_REFINEMENTS else None
             if refined is not None:
                 iterate = refined
                 continue
@@ -184,7 +193,6 @@ class Search:
                     iterate, f"{stopped}, {assessment.step:.2g} standard errors from a stationary point"
                 )
             retries -= 1
-        return _Failure(iterate, f"the mesh had not settled after {MOST_SOLVES} solves")
 
     def _error_unit(self, iterate: Iterate) -> float:
         """What the discretisation error is measured against: the noise, but not that of noise-free data."""

@@ -11,6 +11,7 @@ from polyopt.collocation.square import Singular
 from polyopt.collocation.start import START_TOLERANCE, first_grids, guide
 from polyopt.errors import SolveError
 from polyopt.estimation.block import Block
+from polyopt.estimation.iterate import Iterate
 from polyopt.estimation.problem import Problem
 from polyopt.estimation.run import Run
 from polyopt.process.graph import Quantity, Ref
@@ -68,15 +69,26 @@ def simulated(problem: Problem, mesh: Mesh, along_measurements: bool) -> list[Bl
     return blocks
 
 
-def descended(
-    problem: Problem, blocks: list[Block], start: Floats, scales: Floats | str
-) -> list[Block] | None:
+def descended(start: Iterate, nudged: bool) -> list[Block] | None:
     """Take trust-region steps in the unknowns alone, solving the model's equations at each trial.
 
     Slower than IPOPT's simultaneous steps, but every step lowers the sum of squares.
+
+    Args:
+        nudged: Take another path: begin a little aside, which breaks any symmetry of the start, and
+            measure steps by their effect instead of by the size of the unknowns.
     """
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 
+    problem, blocks = start.problem, start.blocks
+    bounds = (problem.encoded("lower"), problem.encoded("upper"))
+    first = start.unknowns
+    if nudged:
+        shift = np.random.default_rng(0).uniform(-0.1, 0.1, len(first)) * start.scales
+        inside = (first + shift > bounds[0]) & (first + shift < bounds[1])
+        first = np.clip(first + np.where(inside, shift, -shift), *bounds)
+    # A faint pull to the start keeps rounding error from driving the steps along a null direction.
+    pull = 1e-7 * start.data_size / start.scales
     accepted = blocks  # where the Jacobian was last taken: the start of each Newton solve
     trial: tuple[Floats, list[Block]] | None = None
 
@@ -85,25 +97,27 @@ def descended(
         solved = []
         for block in accepted:
             if (result := block.solved(unknowns)) is None:
-                return np.full(problem.measurements, np.inf)
+                return np.full(problem.measurements + len(first), np.inf)
             solved.append(result)
         trial = (unknowns.copy(), solved)
-        return np.concatenate([block.weighted for block in solved])
+        return np.concatenate([*(block.weighted for block in solved), pull * (unknowns - first)])
 
     def jacobian(unknowns: Floats) -> Floats | sparse.csr_matrix:
         nonlocal accepted
         if trial is None or not np.array_equal(trial[0], unknowns):
             raise Singular
         accepted = trial[1]
-        matrix = sparse.vstack([block.sensitivities(len(unknowns)) for block in accepted], format="csr")
+        matrix = sparse.vstack(
+            [*(block.sensitivities(len(first)) for block in accepted), sparse.diags(pull)], format="csr"
+        )
         return matrix.toarray() if np.prod(matrix.shape) < MOST_DENSE_ENTRIES else matrix
 
     size = sum(block.equations.variables for block in blocks)
-    bounds = (problem.encoded("lower"), problem.encoded("upper"))
+    scales = "jac" if nudged else start.scales
     try:
         with np.errstate(all="ignore"):
             least_squares(
-                residuals, start, jacobian, bounds, x_scale=scales, ftol=1e-10, xtol=1e-10, gtol=None,
+                residuals, first, jacobian, bounds, x_scale=scales, ftol=1e-10, xtol=1e-10, gtol=None,
                 max_nfev=int(np.clip(2e6 / size, 40, 2000)),
             )  # fmt: skip
     except (ValueError, Singular, np.linalg.LinAlgError):

@@ -83,9 +83,8 @@ def summarise(
 ) -> str:
     iterate, problem = optimum.iterate, optimum.iterate.problem
     method = "Errors-in-variables" if statistics["reconciled_inputs"] else "Least-squares"
-    inputs = (
-        f" and {statistics['reconciled_inputs']} reconciled inputs" if statistics["reconciled_inputs"] else ""
-    )
+    reconciled = statistics["reconciled_inputs"]
+    inputs = f" and {_count(reconciled, 'reconciled input')}" if reconciled else ""
     lines = [
         f"{method} fit of {_count(statistics['parameters'], 'parameter')}{inputs} to "
         f"{_count(problem.measurements, 'measured value')} from {_count(statistics['experiments'], 'experiment')}.",

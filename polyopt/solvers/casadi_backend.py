@@ -82,8 +82,6 @@ def solve(program: Program, options: dict[str, Any]) -> Outcome:
     settings = {**derivatives, **quiet, "no_nlp_grad": True, "calc_lam_p": False, "ipopt": options}
     x = ca.MX.sym("x", n)
     start = {"x0": program.start, "lbx": program.lower, "ubx": program.upper, "lbg": 0.0, "ubg": 0.0}
-    if program.multipliers is not None:
-        start["lam_g0"] = program.multipliers
     try:
         with contextlib.redirect_stdout(io.StringIO()) as complaint:
             solver = ca.nlpsol("ipopt", "ipopt", {"x": x, "f": f(x), "g": g(x)}, settings)

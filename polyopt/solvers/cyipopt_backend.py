@@ -69,6 +69,5 @@ def solve(program: Program, options: dict[str, Any]) -> Outcome:
             raise InputError(
                 f"IPOPT refuses its options: check the name and value of {name}={value!r}."
             ) from error
-    warm = {} if program.multipliers is None else {"lagrange": program.multipliers}
-    x, report = problem.solve(program.start, **warm)
+    x, report = problem.solve(program.start)
     return Outcome(x, _STATUS.get(report["status"], f"Status_{report['status']}"), adapter.iterations)

@@ -22,12 +22,15 @@ _DEFAULTS: dict[str, Any] = {
     "nlp_scaling_method": "none",
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
+    "mumps_pivtol": 1e-4,  # at the default, tiny pivots give a false inertia
     "mumps_pivot_order": 6,
     "mumps_mem_percent": 100,
     # A model may be undefined just outside a bound.
     "bound_relax_factor": 0.0,
+    # Zero multipliers save a factorisation, and make the first step a Gauss-Newton step.
+    "constr_mult_init_max": 0.0,
     "max_iter": 200,
-    "tol": 1e-9,
+    "tol": 1e-8,
 }
 
 

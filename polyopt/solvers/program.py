@@ -17,7 +17,6 @@ class Program(Protocol):
     lower: Floats
     upper: Floats
     rows: int
-    multipliers: Floats | None  # a warm start
     jacobian_pattern: Pattern
     hessian_pattern: Pattern  # the upper triangle
 
