@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pyomo.dae import DerivativeVar
 from scipy.optimize import least_squares
 
 import polyopt as po
@@ -290,3 +291,19 @@ def test_an_interrupt_inside_ipopt_stops_the_fit(monkeypatch, backend):
     monkeypatch.setattr("polyopt.estimation.progress.Progress.iteration", interrupt)
     with pytest.raises(KeyboardInterrupt):
         po.fit(SERIES, [po.Experiment(noisy_series(0))], RATES, solver=po.Ipopt(backend))
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-14])
+@pytest.mark.parametrize("measured", ["A", "rate"])
+def test_a_state_that_stays_at_or_near_zero_does_no_harm(size, measured):
+    m = series()
+    m.trace = pyo.Var(m.t)
+    m.dtrace = DerivativeVar(m.trace)
+    m.c = pyo.Constraint(m.t, rule=lambda m, t: m.dtrace[t] == size * m.B[t] - 50 * m.trace[t] * m.A[t])
+    m.del_component(m.a)
+    m.a = pyo.Constraint(m.t, rule=lambda m, t: m.dA[t] == -m.rate[t] + 1e3 * m.trace[t])
+    data = noisy_series(0)["A"].to_numpy()
+    run = po.Experiment({"t": TIMES, measured: data}, {"trace": 0.0})
+    fit = po.fit(po.Process(m), [run], {"k1": 0.4}, {measured: 0.02})
+    assert_matches(fit, lambda k: ((k if measured == "rate" else 1) * np.exp(-k * TIMES) - data) / 0.02, [1.0])
+    assert fit.statistics["variables"] < 1000

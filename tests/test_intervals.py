@@ -234,3 +234,11 @@ def test_a_solution_outside_the_models_bounds_is_reported():
 def test_bad_questions(call, message):
     with pytest.raises(po.InputError, match=message):
         call(fit_line())
+
+
+def test_a_valley_that_ends_on_a_bound_determines_nothing():
+    """Only b c matters, but for a faint term that drives b to its bound."""
+    process = curve(lambda m: m.a + m.b * m.c * m.x + 1e-4 * m.b * m.x**2, a=1.0, b=1.0, c=1.0)
+    estimate = {"a": 0.5, "b": po.Parameter(1.0, 0.5, 2.0), "c": po.Parameter(3.0, log=True)}
+    notes = po.fit(process, [po.Experiment({"x": X, "y": Y})], estimate, {"y": 0.3}).parameters["note"]
+    assert notes.tolist() == ["", "on its upper bound", "not determined by the data"]

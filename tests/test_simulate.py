@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pyomo.dae import ContinuousSet, DerivativeVar
@@ -49,6 +49,7 @@ def test_any_steps_give_the_exact_response(stages, k):
 
 
 @given(st.integers(0, 10_000))
+@example(45)  # one state stays at zero
 def test_any_linear_network_follows_the_matrix_exponential(seed):
     rng = np.random.default_rng(seed)
     rates = 10 ** rng.uniform(-2, 3, (4, 4)) * (rng.random((4, 4)) < 0.6)

@@ -21,7 +21,7 @@ from polyopt.solvers.program import Outcome
 # A fit has converged if a Gauss-Newton step would move it by less than this many standard errors.
 STATIONARY = 1e-3
 # Noise-free data leave only rounding error, so the noise counts as at least this share of the data.
-NOISE_FLOOR = 1e-9
+NOISE_FLOOR = 1e-7
 # Felt only by an unknown whose standard error is a thousand times its scale.
 DAMPING = 1e-6
 
@@ -30,6 +30,7 @@ DAMPING = 1e-6
 class Assessment:
     """What the derivatives at a point say of it, whatever the solver reported."""
 
+    units: list[Unit]
     information: Information
     on_bound: Mask
     step: float  # the length of a Gauss-Newton step, in standard errors
@@ -128,7 +129,7 @@ class Iterate:
             # Where the data hardly feel an unknown, the linear model promises gains from absurd steps.
             decrease = Information(units, ~on_bound, self.noise / self.scales).decrease
         infeasibility = max(change for _, change in self._linearised)
-        return Assessment(information, on_bound, np.sqrt(decrease) / self.noise, infeasibility)
+        return Assessment(units, information, on_bound, np.sqrt(decrease) / self.noise, infeasibility)
 
     def improved(
         self,

@@ -11,7 +11,7 @@ from scipy import special
 from polyopt.arrays import Floats, Mask
 from polyopt.errors import InputError, SolveError, suggest
 from polyopt.estimation.iterate import Assessment, Iterate
-from polyopt.solvers.information import Covariance
+from polyopt.solvers.information import Covariance, Information
 
 HESSIANS = ("gauss-newton", "exact")
 # Beyond these, a linearised interval says nothing true, and the parameter counts as not determined.
@@ -28,7 +28,7 @@ class Precision:
         self._information = assessment.information
         self._gauss_newton = assessment.information.gauss_newton()
         self.on_bound = assessment.on_bound
-        self.in_null_space = assessment.information.undetermined
+        self._units = assessment.units
 
     @cached_property
     def _exact(self) -> Covariance | None:
@@ -36,25 +36,24 @@ class Precision:
 
     @cached_property
     def undetermined(self) -> Mask:
-        problem = self._problem
-        errors = np.sqrt(self._gauss_newton.diagonal() * self.variance(scaled=False))
+        """A flat valley often ends on some bound, which must not make its other parameters look determined."""
+        problem, point = self._problem, self._iterate.unknowns
+        information = self._information
+        if self.on_bound.any():
+            information = Information(self._units, np.ones(len(point), dtype=bool))
+        errors = np.sqrt(information.gauss_newton().diagonal() * self.variance(scaled=False))
+        reach = 1.96 * errors
         logs = np.array([unknown.log for unknown in problem.unknowns])
-        sizes = np.maximum(np.abs(self._iterate.unknowns), np.abs(problem.encoded("start")))
-        vague = np.where(
-            logs,
-            1.96 * errors > math.log(WIDEST_FACTOR),
-            errors > WIDEST_RATIO * np.maximum(sizes, self._iterate.scales),
-        )
-        covers_bounds = (self._iterate.unknowns - 1.96 * errors < problem.encoded("lower")) & (
-            self._iterate.unknowns + 1.96 * errors > problem.encoded("upper")
-        )
+        sizes = np.max(np.abs([point, problem.encoded("start"), self._iterate.scales]), axis=0)
+        vague = np.where(logs, reach > math.log(WIDEST_FACTOR), errors > WIDEST_RATIO * sizes)
+        vague |= (point - reach < problem.encoded("lower")) & (point + reach > problem.encoded("upper"))
         parameters = np.array([unknown.sigma is None for unknown in problem.unknowns])
-        return (self.in_null_space | (parameters & (vague | covers_bounds))) & ~self.on_bound
+        return (information.undetermined | (parameters & vague)) & ~self.on_bound
 
     @property
     def is_minimum(self) -> bool:
-        """The second-order check: the exact reduced Hessian is positive definite."""
-        return self._exact is not None and not self.in_null_space.any()
+        """The second-order check: the exact reduced Hessian is positive definite, and no direction is flat."""
+        return self._exact is not None and not self.undetermined.any()
 
     @property
     def is_saddle(self) -> bool:

@@ -28,7 +28,7 @@ class Fit:
         sum_of_squares: Of the weighted residuals, with no factor 1/2.
         dof: Measured values minus unknowns.
         converged: True; a fit that fails raises a SolveError.
-        is_minimum: Whether the exact reduced Hessian is positive definite.
+        is_minimum: Whether the exact reduced Hessian is positive definite, with no flat direction.
         lack_of_fit: A test of the residuals against the noise; None if there are neither sigmas nor replicates.
         statistics: The size of the problem, IPOPT's iterations, the seconds taken, and the largest
             discretisation error in standard deviations.

@@ -149,12 +149,10 @@ class Search:
         retries, solves = 2, 0
         while True:
             solves += 1
-            # Along the measurements the residuals start at zero, and say nothing of the noise.
-            noise = (
-                iterate.noise
-                if warm or self.problem.sigma_known
-                else max(iterate.noise, 0.01 * iterate.data_size)
-            )
+            # Along the measurements the residuals start at zero, and say nothing of the noise. And a
+            # scale far below the data's makes pivots tiny, and the factorisation slow.
+            least = 1e-4 if warm or self.problem.sigma_known else 1e-2
+            noise = max(iterate.noise, least * iterate.data_size)
             self.progress.solve(iterate.variables)
             rough = self.mesh.refine and iterate.variables > SMALL and iterate.blocks[0].transcription.grids
             options = _WARM if warm else _COLD | _ROUGH if rough else _COLD
@@ -195,8 +193,8 @@ class Search:
             retries -= 1
 
     def _error_unit(self, iterate: Iterate) -> float:
-        """What the discretisation error is measured against: the noise, but not that of noise-free data."""
-        return 1.0 if self.problem.sigma_known else max(iterate.noise, 1e-6 * iterate.data_size)
+        """What the discretisation error is measured against."""
+        return 1.0 if self.problem.sigma_known else iterate.noise
 
     def _mesh_errors(self, iterate: Iterate) -> list[MeshError]:
         unit = self._error_unit(iterate)
@@ -213,7 +211,7 @@ class Search:
             [self.mesh.tolerance] if self.mesh.tolerance else [FINEST_ERROR, 1e-4, 1e-3, NEGLIGIBLE_ERROR]
         )
         # Errors below this are rounding, which no mesh removes.
-        floor = 1e-10 * iterate.data_size / self._error_unit(iterate)
+        floor = 1e-9 * iterate.data_size / self._error_unit(iterate)
         for target in targets:
             grids = [error.refined(max(target, floor)) for error in errors]
             counts = [sum(grid.elements for grid in each.values()) for each in grids]

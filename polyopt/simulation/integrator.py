@@ -12,7 +12,7 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from polyopt.arrays import Floats
+from polyopt.arrays import Floats, Mask
 from polyopt.errors import SolveError, listing
 from polyopt.process.graph import Quantity, Ref, Role
 from polyopt.process.profile import Profile
@@ -23,6 +23,7 @@ from polyopt.simulation.newton import Bounds, find_root
 
 # Fractions of a piece at which its path is recorded: dense at first, where fast transients lie.
 _FINE = tuple(np.concatenate([np.geomspace(1e-7, 1 / 64, 25)[:-1], np.arange(2, 129) / 128]))
+MOST_RESCALINGS = 6
 _COARSE = tuple(np.arange(1, 9) / 8)
 
 
@@ -138,24 +139,36 @@ class ZoneIntegrator:
     def advance(self, states: Floats, known: Mapping[Ref, float], first: float, last: float) -> Path:
         """Integrate from `first` to `last`."""
         constants = np.array([known.get(ref, 0.0) for ref in self._others])
-        if self._scale is None:
-            self._scale = np.array([q.scale or 0.0 for q in self.zone.variables])
-            hinted = self._scale > 0
-            sizes = np.abs(np.concatenate([states, self._algebraic]))
-            self._scale = np.where(hinted, self._scale, np.where(sizes > 0, sizes, 1.0))
-            # A state that starts at zero may stay far below 1, where the absolute tolerance would not see it.
-            for _ in range(4):
-                try:
-                    path = self._pieces(states, constants, first, last)
-                except SolveError:
-                    self._scale = None
-                    raise
-                sizes = np.abs(path.values).max(axis=0)
-                small = ~hinted & (sizes > 0) & (sizes < 1e-2 * self._scale)
-                if not small.any():
-                    return path
-                self._scale[small] = sizes[small]
-        return self._pieces(states, constants, first, last)
+        if self._scale is not None:
+            return self._pieces(states, constants, first, last)
+        hints = np.array([q.scale or 0.0 for q in self.zone.variables])
+        sizes = np.abs(np.concatenate([states, self._algebraic]))
+        self._scale = np.where(hints > 0, hints, np.where(sizes > 0, sizes, 1.0))
+        path = self._pieces(states, constants, first, last)
+        # A state that starts at zero may stay far below 1, where the absolute tolerance does not see it.
+        for _ in range(MOST_RESCALINGS):
+            sizes, before = np.abs(path.values).max(axis=0), self._scale
+            small = (hints == 0) & (sizes > 0) & (sizes < 1e-2 * before)
+            small[len(states) :] = False
+            driven = self._is_driven(path, small, constants) if small.any() else small
+            if not driven.any():
+                path.values[:, small & (sizes < 1e-14 * before)] = 0.0
+                break
+            self._scale = np.where(driven, sizes, before)
+            try:
+                path = self._pieces(states, constants, first, last)
+            except SolveError:  # its rate is a difference of large terms, and cannot be had more closely
+                self._scale = before
+                break
+        return path
+
+    def _is_driven(self, path: Path, small: Mask, constants: Floats) -> Mask:
+        """Which small states would grow from zero. The others hold only the linear solver's rounding error."""
+        others = np.tile(constants, (len(path.positions), 1))
+        for i in self._varying:
+            others[:, i] = self._scenario.values(self._others[i].quantity, path.positions)
+        rates = self.zone.rates.over(np.hstack([np.where(small, 0.0, path.values), others]))
+        return small & (rates != 0).any(axis=0)
 
     def _pieces(self, states: Floats, constants: Floats, first: float, last: float) -> Path:
         points = [first, *self.breaks[(self.breaks > first) & (self.breaks < last)], last]
@@ -246,7 +259,7 @@ class ZoneIntegrator:
         reached, failed, values = 0.0, 1.0, initial
         rates = zone.rates.at(np.concatenate([initial, first]))
         if np.isfinite(rates).all():
-            for _ in range(14):
+            for _ in range(12):
                 share = (reached + failed) / 2
                 shorter = parameters.copy()
                 shorter[0] *= share
