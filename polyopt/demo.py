@@ -9,25 +9,6 @@ import pandas as pd
 import polyopt as po
 
 GRADES = ("H1", "H2", "H3", "H4", "H5", "H6")
-# The kinetic constants that these data determine. The rate constants start 20 % from the plant's
-# values, the other constants 5 to 50 %.
-KINETICS = {
-    "E_kp11": po.Parameter(28.0),
-    "dV_kp11": po.Parameter(-17.0),
-    "ks[1]": po.Parameter(4907.0, log=True),
-    "kfp": po.Parameter(2898.0, log=True),
-    "E_kfp": po.Parameter(60.0),
-    "dV_kfp": po.Parameter(2.2),
-    "kb": po.Parameter(124_470.0, log=True),
-    "dV_kb": po.Parameter(2.0),
-    "Hr1": po.Parameter(88_800.0),
-}
-# Fouling and initiator efficiency change from day to day, so each snapshot has its own.
-ONLINE = {
-    "U": po.Parameter(0.35, local=True, log=True),
-    "U[1]": po.Parameter(0.8, local=True, log=True),
-    "eta": po.Parameter(0.15, local=True, log=True),
-}
 
 
 def data_folder() -> Path:
@@ -38,9 +19,13 @@ def data_folder() -> Path:
 
 def sigmas() -> dict[str, po.Sigma]:
     sensors = pd.read_csv(data_folder() / "sensors.csv", index_col="name")
-    return {
-        name: po.Sigma(absolute=row["absolute"], relative=row["relative"]) for name, row in sensors.iterrows()
-    }
+    return {name: po.Sigma(absolute=row["absolute"], relative=row["relative"]) for name, row in sensors.iterrows()}
+
+
+def unknowns() -> dict[str, po.Parameter]:
+    """Nine kinetic constants, and each snapshot's own heat-transfer coefficients and initiator efficiencies."""
+    starts = pd.read_csv(data_folder() / "starts.csv", index_col="name")
+    return {name: po.Parameter(row["start"], local=row["local"], log=row["log"]) for name, row in starts.iterrows()}
 
 
 def snapshots() -> list[po.Experiment]:
@@ -50,4 +35,4 @@ def snapshots() -> list[po.Experiment]:
 
 
 def fit_snapshots(progress: bool | None = None) -> po.Fit:
-    return po.fit(po.models.ldpe(), snapshots(), KINETICS | ONLINE, sigmas(), progress=progress)
+    return po.fit(po.models.ldpe(), snapshots(), unknowns(), sigmas(), progress=progress)

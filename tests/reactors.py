@@ -45,11 +45,7 @@ def series():
 
 def series_solution(t, k1, k2, start=1.0):
     t = np.asarray(t, dtype=float)
-    return {
-        "t": t,
-        "A": start * np.exp(-k1 * t),
-        "B": start * k1 / (k2 - k1) * (np.exp(-k1 * t) - np.exp(-k2 * t)),
-    }
+    return {"t": t, "A": start * np.exp(-k1 * t), "B": start * k1 / (k2 - k1) * (np.exp(-k1 * t) - np.exp(-k2 * t))}
 
 
 def implicit_decay():

@@ -28,11 +28,7 @@ def test_points_are_those_of_pyomo(points):
 @given(st.integers(1, 5), st.integers(0, 1000))
 def test_polynomials_are_differentiated_and_interpolated_exactly(points, seed):
     rng = np.random.default_rng(seed)
-    curve, nodes, where = (
-        np.polynomial.Polynomial(rng.normal(size=points + 1)),
-        radau.nodes(points),
-        rng.random(4),
-    )
+    curve, nodes, where = (np.polynomial.Polynomial(rng.normal(size=points + 1)), radau.nodes(points), rng.random(4))
     assert_allclose(radau.differentiation(points) @ curve(nodes), curve.deriv()(nodes[1:]), atol=1e-11)
     assert_allclose(radau.lagrange(nodes, where) @ curve(nodes), curve(where), atol=1e-12)
 
@@ -52,9 +48,7 @@ def test_the_order_of_convergence_is_twice_the_points_less_one(points):
 def test_a_sample_is_read_at_its_true_position():
     """One cubic element holds x = 1 + t^2 exactly, wherever the samples lie."""
     times = np.array([0.07, 0.31, 0.5, 0.93])
-    run = po.Experiment(
-        {"t": times, "x": 1 + times**2}, {"k": 0.0, "u": po.Profile([0, 1], [0, 2], ramp=True)}
-    )
+    run = po.Experiment({"t": times, "x": 1 + times**2}, {"k": 0.0, "u": po.Profile([0, 1], [0, 2], ramp=True)})
     fit = po.fit(DECAY, [run], {"x": 0.5}, {"x": 0.01}, mesh=po.Mesh(elements=1, refine=False))
     assert fit.statistics["elements"] == 1
     assert fit.sum_of_squares < 1e-18
@@ -100,18 +94,8 @@ def fit_problems():
         {"dx": 0.1, "u": po.Sigma(log=0.1)},
     )
     runs = [po.Experiment({"t": times, "z": [1, 0.8, 0.5, 0.4]}, name=name) for name in "ab"]
-    yield (
-        implicit_decay(),
-        runs,
-        {"k": 0.5, "x": po.Parameter(1.2, local=True, log=True)},
-        {"z": po.Sigma(log=0.1)},
-    )
-    yield (
-        exchanger(),
-        [po.Experiment({"z": times, "flux": [1, 1, 1, 1]})],
-        {"ntu": 1.5},
-        {"flux": 0.1, "ratio": 0.1},
-    )
+    yield (implicit_decay(), runs, {"k": 0.5, "x": po.Parameter(1.2, local=True, log=True)}, {"z": po.Sigma(log=0.1)})
+    yield (exchanger(), [po.Experiment({"z": times, "flux": [1, 1, 1, 1]})], {"ntu": 1.5}, {"flux": 0.1, "ratio": 0.1})
 
 
 @pytest.mark.parametrize(("model", "runs", "estimate", "sigma"), list(fit_problems()))
@@ -125,7 +109,7 @@ def test_assembled_derivatives_match_finite_differences(model, runs, estimate, s
     monkeypatch.setattr(ipopt, "solve", capture)
     problem = Problem(po.Process(model), runs, estimate, sigma, None, None)
     blocks = starts.simulated(problem, po.Mesh(elements=2), along_measurements=False)
-    Iterate(problem, blocks).improved(po.Ipopt(), {}, 1.0, lambda _: None)
+    Iterate(problem, blocks).improved(po.Ipopt(), {}, 1.0, np.ones(len(problem.unknowns), dtype=bool), lambda _: None)
     (program,) = programs
     rng = np.random.default_rng(1)
     x, multipliers = program.start + 0.01 * rng.normal(size=len(program.start)), rng.normal(size=program.rows)
@@ -136,9 +120,7 @@ def test_assembled_derivatives_match_finite_differences(model, runs, estimate, s
         return matrix
 
     def differences(function):
-        return np.column_stack(
-            [(function(x + step) - function(x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))]
-        )
+        return np.column_stack([(function(x + step) - function(x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))])
 
     assert_allclose(jacobian(x), differences(program.constraints), atol=1e-7)
     upper = np.zeros((len(x), len(x)))

@@ -69,9 +69,7 @@ def test_the_export_keeps_names_and_is_accurate():
     exported = po.to_pyomo(po.Process(exchanger(2)))
     zone = exported.zone[1]
     positions = [zone.z_position[point] for point in zone.z]
-    assert [zone.hot[point].value for point in zone.z] == pytest.approx(
-        exchanger_solution(positions, 2, 0.5), abs=1e-5
-    )
+    assert [zone.hot[point].value for point in zone.z] == pytest.approx(exchanger_solution(positions, 2, 0.5), abs=1e-5)
     assert exported.ntu.fixed
     assert pyo.value(exported.hot_out) == pytest.approx(exchanger_solution(1, 2, 0.5), abs=1e-5)
 
@@ -90,19 +88,14 @@ def fits():
     rng = np.random.default_rng(3)
     times = np.array([0.0, 0.4, 1.1, 2.3, 3.0])
     runs = [
-        po.Experiment(
-            pd.DataFrame(series_solution(times, 1.2, 0.5, start)) * [1, 1.02, 0.97], name=f"run {start}"
-        )
+        po.Experiment(pd.DataFrame(series_solution(times, 1.2, 0.5, start)) * [1, 1.02, 0.97], name=f"run {start}")
         for start in (1, 2)
     ]
     covariance = pd.DataFrame([[4e-4, 1e-4], [1e-4, 1e-4]], ["A", "B"], ["A", "B"])
     estimate = {"k1": po.Parameter(0.5, log=True), "k2": 1.0, "A": po.Parameter(1.5, local=True)}
     yield "multiset", lambda: po.fit(po.Process(series()), runs, estimate, error_covariance=covariance)
     stepped = po.Experiment({"t": times, "x": [1, 1.2, 1.3, 0.7, 0.4], "u": [2, None, 0.5, None, 1.0]})
-    yield (
-        "profile",
-        lambda: po.fit(po.Process(decay()), [stepped], {"k": 0.5}, {"x": po.Sigma(log=0.1), "u": 0.1}),
-    )
+    yield ("profile", lambda: po.fit(po.Process(decay()), [stepped], {"k": 0.5}, {"x": po.Sigma(log=0.1), "u": 0.1}))
     points = po.Experiment({"x": times, "y": 1 + 2 * times + rng.normal(0, 0.1, 5)})
     sigma = {"x": [0.1, 0.1, np.nan, 0.1, 0.1], "y": 0.1}
     yield "steady rows", lambda: po.fit(po.Process(line()), [points], {"a": 0, "b": 1}, sigma)

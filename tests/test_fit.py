@@ -11,16 +11,7 @@ from pyomo.dae import DerivativeVar
 from scipy.optimize import least_squares
 
 import polyopt as po
-from tests.reactors import (
-    constant,
-    decay,
-    exchanger,
-    exchanger_solution,
-    implicit_decay,
-    line,
-    series,
-    series_solution,
-)
+from tests.reactors import constant, decay, exchanger, exchanger_solution, implicit_decay, line, series, series_solution
 
 SERIES, LINE, DECAY = po.Process(series()), po.Process(line()), po.Process(decay())
 TIMES = np.array([0.3, 0.7, 1.2, 2.0, 3.1, 4.5, 6.0])
@@ -41,9 +32,7 @@ def assert_matches(fit, residuals, start):
     assert fit.sum_of_squares == pytest.approx(2 * reference.cost, rel=1e-5)
     assert fit.dof == len(reference.fun) - len(start)
     assert_allclose(fit.parameters["estimate"], reference.x[:count], rtol=1e-5)
-    assert_allclose(
-        fit.covariance, covariance[:count, :count], rtol=1e-3, atol=1e-6 * covariance[:count, :count].max()
-    )
+    assert_allclose(fit.covariance, covariance[:count, :count], rtol=1e-3, atol=1e-6 * covariance[:count, :count].max())
     return reference.x[count:], np.sqrt(np.diag(covariance))[count:]
 
 
@@ -56,10 +45,7 @@ def series_at(*constants):
     [
         (0.02, lambda model, data: (model - data) / 0.02),
         (po.Sigma(relative=0.03), lambda model, data: (model - data) / (0.03 * data)),
-        (
-            po.Sigma(absolute=0.01, relative=0.03),
-            lambda model, data: (model - data) / np.hypot(0.01, 0.03 * data),
-        ),
+        (po.Sigma(absolute=0.01, relative=0.03), lambda model, data: (model - data) / np.hypot(0.01, 0.03 * data)),
         (po.Sigma(log=0.03), lambda model, data: np.log(model / data) / 0.03),
         (0.01 * TIMES, lambda model, data: (model - data) / (0.01 * TIMES[:, None])),
     ],
@@ -98,9 +84,7 @@ def test_shared_and_local_parameters_with_unknown_initial_states():
     assert list(fit.parameters.index) == ["k1", "k2[cold]", "A[cold]", "k2[hot]", "A[hot]"]
     data = np.array([table[["A", "B"]] for table in tables])
     assert_matches(
-        fit,
-        lambda p: ([series_at(*p[:3]), series_at(p[0], *p[3:])] - data).ravel() / 0.02,
-        [1, 0.4, 1, 0.7, 2],
+        fit, lambda p: ([series_at(*p[:3]), series_at(p[0], *p[3:])] - data).ravel() / 0.02, [1, 0.4, 1, 0.7, 2]
     )
     k1 = fit.parameters.loc["k1"]
     assert k1["lower"] * k1["upper"] == pytest.approx(k1["estimate"] ** 2)  # symmetric in the logarithm
@@ -144,9 +128,7 @@ def test_noise_free_data_give_the_constants_back():
 
 def test_different_outputs_and_configurations_share_a_parameter():
     z = np.array([0.2, 0.5, 0.6, 0.9])
-    profile = po.Experiment(
-        {"z": z, "hot": exchanger_solution(z, 3.0, 0.5)}, process=po.Process(exchanger(3))
-    )
+    profile = po.Experiment({"z": z, "hot": exchanger_solution(z, 3.0, 0.5)}, process=po.Process(exchanger(3)))
     ratios = np.array([0.2, 1.5])
     outlets = po.Experiment({"ratio": ratios, "hot_out": exchanger_solution(1, 3.0, ratios)})
     fit = po.fit(po.Process(exchanger(1)), [profile, outlets], {"ntu": 1.0}, {"hot": 0.01, "hot_out": 0.01})
@@ -157,9 +139,7 @@ def test_different_outputs_and_configurations_share_a_parameter():
 def test_an_implicit_variable_is_measured_at_the_first_point_too():
     times = np.array([0, 0.2, 0.5, 1.5])
     data = 2 * np.exp(-0.7 * times) + [0.01, -0.02, 0.01, 0.0]
-    fit = po.fit(
-        po.Process(implicit_decay()), [po.Experiment({"t": times, "z": data})], {"k": 2, "x": 1}, {"z": 0.01}
-    )
+    fit = po.fit(po.Process(implicit_decay()), [po.Experiment({"t": times, "z": data})], {"k": 2, "x": 1}, {"z": 0.01})
     assert_matches(fit, lambda p: (p[1] * np.exp(-p[0] * times) - data) / 0.01, [1, 1])
 
 
@@ -224,9 +204,7 @@ def test_a_condition_of_many_rows_is_measured_once():
     fit = po.fit(po.Process(exchanger(1)), [run], {"ntu": 1}, {"hot_out": 0.01, "hot_in": 0.05})
     assert_matches(
         fit,
-        lambda p: np.append(
-            (p[1] * exchanger_solution(1, p[0], ratios) - outlets) / 0.01, (p[1] - 1.05) / 0.05
-        ),
+        lambda p: np.append((p[1] * exchanger_solution(1, p[0], ratios) - outlets) / 0.01, (p[1] - 1.05) / 0.05),
         [2, 1],
     )
 

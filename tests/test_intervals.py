@@ -36,9 +36,7 @@ def test_without_sigma_the_intervals_are_students():
     errors = np.array([reference.intercept_stderr, reference.stderr])
     assert list(fit.parameters) == ["estimate", "std_error", "lower", "upper", "note"]
     assert_allclose(fit.parameters["std_error"], errors)
-    assert_allclose(
-        fit.intervals(0.9)["upper"], [reference.intercept, reference.slope] + stats.t.ppf(0.95, 6) * errors
-    )
+    assert_allclose(fit.intervals(0.9)["upper"], [reference.intercept, reference.slope] + stats.t.ppf(0.95, 6) * errors)
     assert fit.correlation.loc["a", "b"] == pytest.approx(-X.mean() / np.sqrt(np.mean(X**2)))
     assert fit.converged
     assert fit.is_minimum
@@ -48,9 +46,7 @@ def test_given_sigmas_are_taken_as_known():
     fit = fit_line({"y": 0.05})
     design = np.column_stack([np.ones_like(X), X]) / 0.05
     assert_allclose(fit.covariance, np.linalg.inv(design.T @ design))
-    assert_allclose(
-        fit.parameters["upper"] - fit.parameters["estimate"], 1.959964 * fit.parameters["std_error"], 1e-6
-    )
+    assert_allclose(fit.parameters["upper"] - fit.parameters["estimate"], 1.959964 * fit.parameters["std_error"], 1e-6)
     assert_allclose(fit.intervals(scaled=True)["lower"], fit_line().parameters["lower"])
     assert fit.lack_of_fit == (
         "chi-square",
@@ -84,23 +80,14 @@ def test_the_ellipse_is_the_contour_of_the_sum_of_squares(sigma):
 def test_the_exact_hessian_is_the_curvature_of_the_sum_of_squares():
     times = np.linspace(0.5, 6, 8)
     rng = np.random.default_rng(0)
-    data = [
-        pd.DataFrame(series_solution(times, 1.2, k2))[["A", "B"]] + rng.normal(0, 0.1, (8, 2))
-        for k2 in (0.3, 0.6)
-    ]
+    data = [pd.DataFrame(series_solution(times, 1.2, k2))[["A", "B"]] + rng.normal(0, 0.1, (8, 2)) for k2 in (0.3, 0.6)]
     runs = [po.Experiment(table.assign(t=times)) for table in data]
-    fit = po.fit(
-        po.Process(series()), runs, {"k1": 2.0, "k2": po.Parameter(0.1, local=True)}, {"A": 0.1, "B": 0.1}
-    )
+    fit = po.fit(po.Process(series()), runs, {"k1": 2.0, "k2": po.Parameter(0.1, local=True)}, {"A": 0.1, "B": 0.1})
 
     def half_squares(p):
         models = [pd.DataFrame(series_solution(times, p[0], k2))[["A", "B"]] for k2 in p[1:]]
         return (
-            sum(
-                (((model - table) / 0.1) ** 2).to_numpy().sum()
-                for model, table in zip(models, data, strict=True)
-            )
-            / 2
+            sum((((model - table) / 0.1) ** 2).to_numpy().sum() for model, table in zip(models, data, strict=True)) / 2
         )
 
     p, steps = fit.parameters["estimate"].to_numpy(), 1e-4 * np.eye(3)
@@ -130,13 +117,9 @@ def test_elimination_by_experiment_equals_dense_algebra(seed, shared, experiment
     information, jacobian = Information(units, np.ones(count, dtype=bool)), np.vstack(rows)
     square, everything = np.outer(scales, scales), np.arange(count)
     assert_allclose(
-        information.gauss_newton().among(everything) * square,
-        np.linalg.inv(jacobian.T @ jacobian),
-        atol=1e-10,
+        information.gauss_newton().among(everything) * square, np.linalg.inv(jacobian.T @ jacobian), atol=1e-10
     )
-    assert_allclose(
-        information.exact().among(everything) * square, np.linalg.inv(hessian / square), atol=1e-10
-    )
+    assert_allclose(information.exact().among(everything) * square, np.linalg.inv(hessian / square), atol=1e-10)
     explained = jacobian @ np.linalg.lstsq(jacobian, np.concatenate([unit.residuals for unit in units]))[0]
     assert information.decrease == pytest.approx(explained @ explained)
 
@@ -172,19 +155,14 @@ def test_parameters_that_the_data_do_not_determine_are_named(formula, loose):
     flagged = fit.parameters[fit.parameters["note"] == "not determined by the data"]
     assert list(flagged.index) == loose
     assert flagged[["std_error", "lower", "upper"]].isna().all(axis=None)
-    assert fit.parameters["std_error"]["a"] == pytest.approx(
-        fit_line({"y": 0.3}).parameters["std_error"]["a"]
-    )
+    assert fit.parameters["std_error"]["a"] == pytest.approx(fit_line({"y": 0.3}).parameters["std_error"]["a"])
     assert not fit.is_minimum
     assert f"do not determine {', '.join(loose)}" in fit.warnings[0]
 
 
 def test_a_null_direction_between_shared_and_local_parameters():
     process = po.Process(single_state(lambda m, t: -m.k * m.u[t] * m.x[t]))
-    runs = [
-        po.Experiment({"t": [0.5, 1, 2], "x": np.exp(-rate * np.array([0.5, 1, 2])) + 0.01})
-        for rate in (1, 2)
-    ]
+    runs = [po.Experiment({"t": [0.5, 1, 2], "x": np.exp(-rate * np.array([0.5, 1, 2])) + 0.01}) for rate in (1, 2)]
     estimate = {"k": po.Parameter(1.0, log=True), "u": po.Parameter(0.5, local=True), "x": 0.9}
     notes = po.fit(process, runs, estimate, {"x": 0.01}).parameters["note"]
     assert list(notes.index[notes == ""]) == ["x"]

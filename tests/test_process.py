@@ -58,16 +58,7 @@ def test_later_changes_do_not_reach_the_process():
         (lambda m, t: -m.x[0] * 2, 1 - 2 * TIMES),
         (lambda m, t: m.x[1] / 2, 1 + TIMES),
     ],
-    ids=[
-        "function of time",
-        "time",
-        "if",
-        "window",
-        "Expr_if on time",
-        "Expr_if",
-        "first point",
-        "last point",
-    ],
+    ids=["function of time", "time", "if", "window", "Expr_if on time", "Expr_if", "first point", "last point"],
 )
 def test_rates(rate, solution):
     assert_allclose(simulated(single_state(rate)), solution, rtol=1e-7)
@@ -116,9 +107,7 @@ def test_ways_to_state_an_initial_condition(style):
 def test_a_steady_start():
     m = single_state(lambda m, t: m.u[t] - 2 * m.x[t], start=None)
     m.dx[0].fix(0)
-    assert_allclose(
-        simulated(m, u={0: 4.0, 0.25: 0.0}), 2 * np.exp(-2 * np.maximum(TIMES - 0.25, 0)), rtol=1e-8
-    )
+    assert_allclose(simulated(m, u={0: 4.0, 0.25: 0.0}), 2 * np.exp(-2 * np.maximum(TIMES - 0.25, 0)), rtol=1e-8)
 
 
 def test_extra_index_sets_in_any_order():
@@ -161,9 +150,7 @@ def test_a_ratio_that_is_undefined_at_the_first_point():
     m.share = pyo.Expression(m.t, rule=lambda m, t: 1.0 if t == 0 else m.B[t] / (1 - m.A[t]))
     m.ratio = pyo.Var(m.t)
     m.ratio[0].fix(0)
-    m.define = pyo.Constraint(
-        m.t, rule=lambda m, t: m.ratio[t] * m.B[t] == m.A[t] if t > 0 else pyo.Constraint.Skip
-    )
+    m.define = pyo.Constraint(m.t, rule=lambda m, t: m.ratio[t] * m.B[t] == m.A[t] if t > 0 else pyo.Constraint.Skip)
     table = po.simulate(po.Process(m), [0, 1])
     assert table["share"].tolist() == [1.0, pytest.approx(table["B"][1] / (1 - table["A"][1]))]
     assert table["ratio"][1] == pytest.approx(table["A"][1] / table["B"][1])
@@ -179,9 +166,7 @@ def test_units_and_their_conversion():
     units = pyo.units
     m = without_ode()
     m.rate = pyo.Param(initialize=60.0, mutable=True, units=1 / units.min, doc="Rate constant")
-    m.ode = pyo.Constraint(
-        m.t, rule=lambda m, t: m.dx[t] == -units.convert(m.rate, 1 / units.s) * m.x[t] * units.s
-    )
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -units.convert(m.rate, 1 / units.s) * m.x[t] * units.s)
     assert_allclose(simulated(m), np.exp(-TIMES), rtol=1e-8)
     assert po.Process(m).variables.loc["rate"].tolist() == ["constant", 60.0, "1/min", "Rate constant"]
 
@@ -220,9 +205,7 @@ def test_a_high_index_dae_is_explained():
     m.force = pyo.Var(m.t)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.force[t])
     m.track = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == pyo.cos(t))
-    with pytest.raises(
-        po.ModelError, match=r"(?s)Under-specified: .*force.*Over-specified: track.*high-index"
-    ):
+    with pytest.raises(po.ModelError, match=r"(?s)Under-specified: .*force.*Over-specified: track.*high-index"):
         simulated(m)
 
 
@@ -237,8 +220,7 @@ def test_a_singular_algebraic_block_is_explained():
     m.balance = pyo.Constraint(expr=m.flow * m.split == 1)
     m.high, m.low = pyo.Constraint(expr=m.level == 2), pyo.Constraint(expr=m.level**2 == 3)
     with pytest.raises(
-        po.ModelError,
-        match=r"Under-specified: flow, split, with only balance.*\n.*high, low, with only level",
+        po.ModelError, match=r"Under-specified: flow, split, with only balance.*\n.*high, low, with only level"
     ):
         po.simulate(po.Process(m))
 
@@ -269,16 +251,10 @@ def along(rule):
         (along(lambda m, t: m.x[t] <= 2), "extra cannot be used: it is not an equality"),
         (along(lambda m, t: m.x[t] == math.sin(t)), "extra cannot be used.*Pyomo's functions"),
         (along(lambda m, t: m.x[t] == {0: 1, 1: 2}[t]), "extra cannot be used.*input with a profile"),
-        (
-            along(lambda m, t: m.x[t] == m.x[m.t.prev(t)] if t > 0 else pyo.Constraint.Skip),
-            "extra cannot be used",
-        ),
+        (along(lambda m, t: m.x[t] == m.x[m.t.prev(t)] if t > 0 else pyo.Constraint.Skip), "extra cannot be used"),
         (along(lambda m, t: m.x[t] == m.x[1 - t]), "extra cannot be used.*delays"),
         (along(lambda m, t: m.x[t] == (1 if t == 0.5 else 2)), "extra cannot be used.*inner point 0.5"),
-        (
-            along(lambda m, t: m.x[t] == 1 if t < 0.5 else pyo.Constraint.Skip),
-            "extra cannot be used.*skips part",
-        ),
+        (along(lambda m, t: m.x[t] == 1 if t < 0.5 else pyo.Constraint.Skip), "extra cannot be used.*skips part"),
         (adding("state", lambda m: pyo.Block(m.t)), "Block state is indexed by a ContinuousSet"),
         (adding("logic", lambda m: pyo.BooleanVar()), "logic is a BooleanVar"),
     ],
@@ -290,9 +266,7 @@ def test_the_rest_is_refused_by_name(change, message):
         po.Process(m)
 
 
-@pytest.mark.parametrize(
-    ("model", "message"), [(pyo.AbstractModel(), "abstract"), ("model.py", "Pyomo model")]
-)
+@pytest.mark.parametrize(("model", "message"), [(pyo.AbstractModel(), "abstract"), ("model.py", "Pyomo model")])
 def test_only_a_constructed_block_will_do(model, message):
     with pytest.raises(po.ModelError, match=message):
         po.Process(model)

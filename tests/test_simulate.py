@@ -9,15 +9,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.linalg import expm
 
 import polyopt as po
-from tests.reactors import (
-    constant,
-    decay,
-    exchanger,
-    exchanger_solution,
-    series,
-    series_solution,
-    single_state,
-)
+from tests.reactors import constant, decay, exchanger, exchanger_solution, series, series_solution, single_state
 
 DECAY = po.Process(decay())
 
@@ -94,9 +86,7 @@ def test_zones_that_each_count_from_zero():
     m.first, m.second = decay(), single_state(lambda b, t: 1.0, start=None, end=2)
     m.link = pyo.Constraint(expr=m.second.x[0] == m.first.x[1])
     table = po.simulate(po.Process(m), [0.5, 2])
-    assert_allclose(
-        table[["first.x", "second.x"]], [[np.exp(-0.5), np.exp(-1) + 0.5], [np.nan, np.exp(-1) + 2]], 1e-8
-    )
+    assert_allclose(table[["first.x", "second.x"]], [[np.exp(-0.5), np.exp(-1) + 0.5], [np.nan, np.exp(-1) + 2]], 1e-8)
 
 
 def test_an_algebraic_model_gives_one_row_and_respects_bounds():

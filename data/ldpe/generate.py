@@ -62,9 +62,7 @@ def measured(true, rng):
     noisy = true.copy()
     for name in true.columns.drop("z", errors="ignore"):
         sensor = SENSORS.loc[name.split("[")[0]]
-        noisy[name] += np.hypot(sensor["absolute"], sensor["relative"] * true[name]) * rng.standard_normal(
-            len(true)
-        )
+        noisy[name] += np.hypot(sensor["absolute"], sensor["relative"] * true[name]) * rng.standard_normal(len(true))
     return noisy
 
 

@@ -80,9 +80,7 @@ class Builder:
                 (Kind.LOG if argument.log else Kind.FREE) if isinstance(argument, Linear) else Kind.FIXED
                 for argument in arguments
             )
-            self.uses[kernel(formula, kinds)].append(
-                _Use(arguments, rows, np.broadcast_to(factors, rows.shape))
-            )
+            self.uses[kernel(formula, kinds)].append(_Use(arguments, rows, np.broadcast_to(factors, rows.shape)))
 
 
 class _Term:
@@ -97,18 +95,14 @@ class _Term:
         fixed, entries, done = [], [(np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0))], 0
         for use in uses:
             count = len(use.rows)
-            fixed.append(
-                np.array([a for a in use.arguments if not isinstance(a, Linear)]).reshape(-1, count).T
-            )
+            fixed.append(np.array([a for a in use.arguments if not isinstance(a, Linear)]).reshape(-1, count).T)
             for slot, argument in enumerate(a for a in use.arguments if isinstance(a, Linear)):
                 target = np.repeat((done + np.arange(count)) * self.width + slot, argument.variables.shape[1])
                 entries.append((target, argument.variables.ravel(), argument.weights.ravel()))
             done += count
         self._fixed = np.concatenate(fixed).ravel()
         targets, sources, weights = map(np.concatenate, zip(*entries, strict=True))
-        self.gather = sparse.csr_matrix(
-            (weights, (targets, sources)), shape=(self.points * self.width, variables)
-        )
+        self.gather = sparse.csr_matrix((weights, (targets, sources)), shape=(self.points * self.width, variables))
         self.gather.eliminate_zeros()
         self._bound: dict[int, BoundFunction] = {}
 
@@ -130,9 +124,7 @@ class _Term:
 class Scatter:
     """Sums weighted source values into the nonzeros of a sparse matrix."""
 
-    def __init__(
-        self, entries: Sequence[tuple[Indices, Indices, Indices, Floats]], height: int, sources: int
-    ) -> None:
+    def __init__(self, entries: Sequence[tuple[Indices, Indices, Indices, Floats]], height: int, sources: int) -> None:
         """`entries` hold rows, columns, sources and weights."""
         rows, columns, source, weights = map(np.concatenate, zip(*entries, strict=True))
         keys = columns.astype(np.int64) * height + rows
@@ -174,9 +166,7 @@ class Equations:
         total = self._linear @ w + self._constant
         with np.errstate(all="ignore"):
             for term in self._terms:
-                total[term.rows] += term.factors * term.evaluate(term.kernel.value, w).reshape(
-                    term.rows.shape
-                )
+                total[term.rows] += term.factors * term.evaluate(term.kernel.value, w).reshape(term.rows.shape)
         return total
 
     @cached_property
@@ -219,9 +209,7 @@ class Equations:
         """The upper triangle of the Hessian of multipliers @ c(w)."""
         return self.hessian_scatter(
             [
-                term.evaluate(
-                    term.kernel.hessian.function, w, (term.factors * multipliers[term.rows]).ravel()
-                )
+                term.evaluate(term.kernel.hessian.function, w, (term.factors * multipliers[term.rows]).ravel())
                 for term in self._terms
             ]
         )

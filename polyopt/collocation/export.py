@@ -29,11 +29,7 @@ MOST_REFINEMENTS = 8
 
 
 def to_pyomo(
-    process: Process,
-    times: ArrayLike | None = None,
-    conditions: Conditions | None = None,
-    *,
-    mesh: Mesh | None = None,
+    process: Process, times: ArrayLike | None = None, conditions: Conditions | None = None, *, mesh: Mesh | None = None
 ) -> Any:
     """A simulation as a plain Pyomo model, discretised by pyomo.dae and loaded with the solution.
 
@@ -76,9 +72,7 @@ def collocate(solution: Solution, mesh: Mesh) -> tuple[Solution, dict[Axis, Grid
     )
 
 
-def export_run(
-    block: Any, solution: Solution, grids: Mapping[Axis, Grid], free: Collection[Quantity] = ()
-) -> PyomoRun:
+def export_run(block: Any, solution: Solution, grids: Mapping[Axis, Grid], free: Collection[Quantity] = ()) -> PyomoRun:
     positions = {axis: np.append(grid.edges[0], grid.positions) for axis, grid in grids.items()}
     system = solution.scenario.system
 

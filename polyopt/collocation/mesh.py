@@ -14,7 +14,9 @@ from polyopt.errors import InputError
 from polyopt.simulation.integrator import Path
 
 # How closely the first mesh follows the start path, relative to each state's size.
-SHAPE_TOLERANCE = 1e-3
+# A path along noisy measurements is not worth following as closely as a true simulation.
+SHAPE_TOLERANCE = 1e-4
+GUIDED_TOLERANCE = 1e-3
 MOST_FIRST_ELEMENTS = 150
 
 
@@ -38,15 +40,15 @@ class Mesh:
     def __post_init__(self) -> None:
         if not isinstance(self.points, int | np.integer) or not 1 <= self.points <= 5:
             raise InputError(f"Mesh: points must be 1, 2, 3, 4 or 5, but is {self.points!r}.")
-        if self.elements is not None and not (
-            isinstance(self.elements, int | np.integer) and self.elements > 0
-        ):
+        if self.elements is not None and not (isinstance(self.elements, int | np.integer) and self.elements > 0):
             raise InputError(f"Mesh: elements must be a positive whole number, but is {self.elements!r}.")
         if self.tolerance is not None and finite_number(self.tolerance, "Mesh: tolerance") <= 0:
             raise InputError(f"Mesh: tolerance must be positive, but is {self.tolerance!r}.")
 
 
-def first_grid(mesh: Mesh, breaks: Floats, fewest: int, path: Path, sizes: Floats, watched: Mask) -> Grid:
+def first_grid(
+    mesh: Mesh, breaks: Floats, fewest: int, path: Path, sizes: Floats, watched: Mask, tolerance: float
+) -> Grid:
     """Elements that end on `breaks`, and on which a polynomial follows the watched columns of `path`."""
     length = breaks[-1] - breaks[0]
     if mesh.elements is not None:
@@ -58,9 +60,7 @@ def first_grid(mesh: Mesh, breaks: Floats, fewest: int, path: Path, sizes: Float
     values, sizes = path.values[:, watched], sizes[:, watched]
     most = grid.elements + MOST_FIRST_ELEMENTS
     while grid.elements < most:
-        rough = np.array(
-            [_misfit(path.positions, values, sizes, grid, e) > SHAPE_TOLERANCE for e in range(grid.elements)]
-        )
+        rough = np.array([_misfit(path.positions, values, sizes, grid, e) > tolerance for e in range(grid.elements)])
         if not rough.any():
             break
         grid = grid.split(1 + rough)
@@ -69,9 +69,7 @@ def first_grid(mesh: Mesh, breaks: Floats, fewest: int, path: Path, sizes: Float
 
 def _misfit(positions: Floats, values: Floats, sizes: Floats, grid: Grid, element: int) -> float:
     first, last = grid.edges[element : element + 2]
-    inside = slice(
-        np.searchsorted(positions, first, side="left"), np.searchsorted(positions, last, side="right")
-    )
+    inside = slice(np.searchsorted(positions, first, side="left"), np.searchsorted(positions, last, side="right"))
     local = (positions[inside] - first) / (last - first)
     if len(local) < grid.points + 3 or not values.shape[1]:
         return 0.0

@@ -20,11 +20,15 @@ class Part:
 
 
 class JoinedProgram:
-    """Minimise the sum of `weights` times the squared scaled variables, subject to every part's equations.
+    """Minimise a sum of squares, subject to every part's equations.
 
-    Arguments are in the model's units. The solver sees variables divided by `scales`, and rows whose
-    largest derivative at the start is 1. `damping` adds to the Hessian's diagonal only: it shortens
-    steps along directions that nothing determines, and does not move the optimum.
+    The solver sees variables divided by `scales`, and rows whose largest derivative at the start is 1.
+
+    Args:
+        weights: Of each scaled variable's square.
+        pulls: Of each scaled variable's squared distance from its start.
+        damping: Adds to the Hessian's diagonal only. It shortens steps along directions that nothing
+            determines, and does not move the optimum.
     """
 
     def __init__(
@@ -34,11 +38,13 @@ class JoinedProgram:
         lower: Floats,
         upper: Floats,
         weights: Floats,
+        pulls: Floats,
         damping: Floats,
     ) -> None:
         self._parts = parts
         self._scales = scales
         self._weights = weights
+        self._pulls = pulls
         self._kept = [np.flatnonzero(part.columns >= 0) for part in parts]
         self._offsets = np.cumsum([0] + [part.equations.rows for part in parts])
         self.rows = int(self._offsets[-1])
@@ -53,7 +59,7 @@ class JoinedProgram:
         self.row_scales = row_scales(self.jacobian(self.start), self.jacobian_pattern[0], self.rows)
         matrix = self._jacobian.matrix
         matrix.data *= np.repeat(self.row_scales[self.jacobian_pattern[0]], np.diff(matrix.indptr))
-        self._hessian = self._scatter_hessian(2 * weights + damping)
+        self._hessian = self._scatter_hessian(2 * (weights + pulls) + damping)
         self.hessian_pattern = self._hessian.pattern
 
     def _scatter_jacobian(self) -> Scatter:
@@ -86,25 +92,21 @@ class JoinedProgram:
         return variables
 
     def objective(self, x: Floats) -> float:
-        return float(np.sum(self._weights * x * x))
+        return float(np.sum(self._weights * x**2 + self._pulls * (x - self.start) ** 2))
 
     def gradient(self, x: Floats) -> Floats:
         if self.on_iteration:
             self.on_iteration(x)
-        return 2 * self._weights * x
+        return 2 * (self._weights * x + self._pulls * (x - self.start))
 
     def constraints(self, x: Floats) -> Floats:
         values = [part.equations.values(w) for part, w in zip(self._parts, self.split(x), strict=True)]
         return self.row_scales * np.concatenate(values)
 
     def jacobian(self, x: Floats) -> Floats:
-        return self._jacobian(
-            [part.equations.jacobian(w) for part, w in zip(self._parts, self.split(x), strict=True)]
-        )
+        return self._jacobian([part.equations.jacobian(w) for part, w in zip(self._parts, self.split(x), strict=True)])
 
     def hessian(self, x: Floats, weight: float, multipliers: Floats) -> Floats:
         by_part = np.split(multipliers * self.row_scales, self._offsets[1:-1])
-        blocks = [
-            p.equations.hessian(w, y) for p, w, y in zip(self._parts, self.split(x), by_part, strict=True)
-        ]
+        blocks = [p.equations.hessian(w, y) for p, w, y in zip(self._parts, self.split(x), by_part, strict=True)]
         return self._hessian([np.array([weight]), *blocks])

@@ -74,9 +74,7 @@ class Grid:
         counts = np.broadcast_to(parts, self.elements)
         element = np.repeat(np.arange(self.elements), counts)
         share = (np.arange(counts.sum()) - (np.cumsum(counts) - counts)[element]) / counts[element]
-        return Grid(
-            np.append(self.edges[element] + share * self.widths[element], self.edges[-1]), self.points
-        )
+        return Grid(np.append(self.edges[element] + share * self.widths[element], self.edges[-1]), self.points)
 
 
 @dataclass

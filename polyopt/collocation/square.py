@@ -48,9 +48,7 @@ class Factorisation:
     def change(self, defects: Floats) -> Floats:
         """The change in all variables that cancels each column of `defects`, to first order."""
         change = np.zeros((self.jacobian.shape[1], defects.shape[1]))
-        change[self._dependents] = -self._columns[:, None] * self._factors.solve(
-            self._rows[:, None] * defects
-        )
+        change[self._dependents] = -self._columns[:, None] * self._factors.solve(self._rows[:, None] * defects)
         return change
 
     def adjoint(self, gradients: Floats) -> Floats:
@@ -66,9 +64,7 @@ class Factorisation:
         return self.change((self.jacobian @ seeds).toarray()) + seeds.toarray()
 
 
-def solve_square(
-    transcription: Transcription, w: Floats, scales: Floats, tolerance: float = 1e-10
-) -> Floats | None:
+def solve_square(transcription: Transcription, w: Floats, scales: Floats, tolerance: float = 1e-10) -> Floats | None:
     """Solve for the dependent variables from `w`, or return None."""
     dependents = transcription.dependents
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from polyopt.arrays import Floats
-from polyopt.collocation.mesh import Mesh, first_grid
+from polyopt.collocation.mesh import GUIDED_TOLERANCE, SHAPE_TOLERANCE, Mesh, first_grid
 from polyopt.collocation.radau import Grid
 from polyopt.collocation.transcription import typical_sizes
 from polyopt.process.graph import Axis, Quantity
@@ -47,5 +47,8 @@ def first_grids(
         sizes = np.array([typical_sizes(q, path.values[:, i]) for i, q in enumerate(zone.variables)]).T
         sizes = sizes.reshape(path.values.shape)
         watched = np.array([q in zone.states and q not in guided for q in zone.variables], dtype=bool)
-        grids[zone.axis] = first_grid(mesh, solution.scenario.breaks(zone.axis), fewest, path, sizes, watched)
+        tolerance = GUIDED_TOLERANCE if any(q in guided for q in zone.states) else SHAPE_TOLERANCE
+        grids[zone.axis] = first_grid(
+            mesh, solution.scenario.breaks(zone.axis), fewest, path, sizes, watched, tolerance
+        )
     return grids

@@ -51,9 +51,7 @@ class Transcription:
         self.builder = builder = Builder()
         copies = len(scenarios)
         self._owners: list[tuple[Indices, Indices]] = []
-        self.decisions = {
-            q: self.add_variables(np.arange(copies), len(_levels(scenarios[0].setting(q)))) for q in free
-        }
+        self.decisions = {q: self.add_variables(np.arange(copies), len(_levels(scenarios[0].setting(q)))) for q in free}
         self._states: dict[Axis, Indices] = {}
         self._algebraics: dict[Axis, Indices] = {}
         self._stations: list[tuple[Zone, Floats, Indices]] = []  # algebraic variables off the Radau points
@@ -68,18 +66,12 @@ class Transcription:
                 self._scalars[Ref(state, Where.END)] = states[-1:, i]
         self._own_scalars = [ref for ref in system.unknowns if ref not in self._scalars]
         self._scalars.update(
-            zip(
-                self._own_scalars,
-                self.add_variables(np.arange(copies), len(self._own_scalars)).T,
-                strict=True,
-            )
+            zip(self._own_scalars, self.add_variables(np.arange(copies), len(self._own_scalars)).T, strict=True)
         )
         for zone in system.zones:
             self._collocate(zone)
         rows = builder.add_rows(copies, system.boundary.size, lambda _, entry: system.boundary_names[entry])
-        builder.add_formula(
-            system.boundary, self._arguments(system.boundary, _Points(np.arange(copies))), rows
-        )
+        builder.add_formula(system.boundary, self._arguments(system.boundary, _Points(np.arange(copies))), rows)
 
     def add_variables(self, copies: Indices, size: int) -> Indices:
         """A row of variables for each of `copies`."""
@@ -95,9 +87,7 @@ class Transcription:
         if axis is not None:
             zone = self.system.zone_of[axis]
             points = self._between(zone, positions, any(Ref(q) in formula.args for q in zone.algebraics))
-        self.builder.add_formula(
-            formula, self._arguments(formula, points, scalar_place(formula)), rows[:, None]
-        )
+        self.builder.add_formula(formula, self._arguments(formula, points, scalar_place(formula)), rows[:, None])
 
     @cached_property
     def equations(self) -> Equations:
@@ -171,9 +161,7 @@ class Transcription:
             if ref not in self._scalars:  # an algebraic variable at an end that only an output needs
                 assert quantity.axis
                 zone = self.system.zone_of[quantity.axis]
-                there = (
-                    self._between(zone, np.array([scenario.position(ref)]), algebraics=True).variables or {}
-                )
+                there = self._between(zone, np.array([scenario.position(ref)]), algebraics=True).variables or {}
                 self._scalars.update(
                     {
                         Ref(q, ref.where): there[q].variables[:, 0]
@@ -183,9 +171,7 @@ class Transcription:
                 )
             return Linear.of(self._scalars[ref][points.copies])
         running = points.positions is not None and ref.where is Where.HERE
-        positions = (
-            points.positions if running else np.full(len(points.copies), scenario.position(ref, default))
-        )
+        positions = points.positions if running else np.full(len(points.copies), scenario.position(ref, default))
         assert positions is not None
         if quantity in self.decisions:
             setting = scenario.setting(quantity)
@@ -225,9 +211,7 @@ class Transcription:
             Ref(quantity, where): float(value)
             for zone in self.system.zones
             for where, values in zip(
-                (Where.START, Where.END),
-                paths[zone.axis].at(self.grids[zone.axis].edges[[0, -1]]),
-                strict=True,
+                (Where.START, Where.END), paths[zone.axis].at(self.grids[zone.axis].edges[[0, -1]]), strict=True
             )
             for quantity, value in zip(zone.variables, values, strict=True)
         }
@@ -238,9 +222,7 @@ class Transcription:
                 values = np.exp(w[variables[copy]]) if self.free[quantity] else w[variables[copy]]
                 old = scenario.setting(quantity)
                 settings[quantity] = (
-                    Profile(old.times, values, ramp=old.ramp)
-                    if isinstance(old, Profile)
-                    else float(values[0])
+                    Profile(old.times, values, ramp=old.ramp) if isinstance(old, Profile) else float(values[0])
                 )
             scalars = ends | {ref: float(w[variables[copy]]) for ref, variables in self._scalars.items()}
             solutions.append(Solution(scenario.changed(settings), scalars, paths))

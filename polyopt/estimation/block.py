@@ -18,7 +18,7 @@ from polyopt.collocation.transcription import Transcription
 from polyopt.errors import SolveError
 from polyopt.estimation.problem import Decisions
 from polyopt.estimation.run import Readings, Run
-from polyopt.process.graph import Axis
+from polyopt.process.graph import Axis, Ref, Role
 from polyopt.simulation.boundary import Solution
 from polyopt.solvers.information import Unit
 
@@ -101,10 +101,7 @@ class Block:
 
     def require_finite(self) -> None:
         equations = self.equations
-        broken, what = (
-            np.flatnonzero(~np.isfinite(equations.values(np.nan_to_num(self.w, posinf=0, neginf=0)))),
-            "is",
-        )
+        broken, what = (np.flatnonzero(~np.isfinite(equations.values(np.nan_to_num(self.w, posinf=0, neginf=0)))), "is")
         if not len(broken):
             rows, columns = equations.jacobian_scatter.pattern
             exact = np.isin(columns, self.slots[self.numbers < 0])
@@ -115,8 +112,23 @@ class Block:
         if len(broken):
             raise SolveError(
                 f"{self.run.table.context}: at the start values, {equations.label(broken[0])} {what} NaN or infinite. "
-                "Look for a division by zero, or the root or logarithm of a number that is not positive, and start elsewhere."
+                "Look for a division by zero, or the root or logarithm of a number that is not positive, and start "
+                "elsewhere."
             )
+
+    def outside_bounds(self) -> list[str]:
+        """States and explicit variables are not held within their bounds, so they are checked afterwards."""
+        system, grids, names = self.run.system, self.transcription.grids, []
+        for quantity in system.description.quantities:
+            bounded = np.isfinite(quantity.lower) or np.isfinite(quantity.upper)
+            if quantity.role is Role.FREE and bounded and system.is_determined(quantity):
+                positions = grids[quantity.axis].positions if quantity.axis else np.empty(0)
+                formula = system.output([Ref(quantity)])
+                values = np.concatenate([s.evaluate(formula, quantity.axis, positions) for s in self.solutions])
+                slack = 1e-3 * np.abs(values).max() + 1e-12
+                if values.min() < quantity.lower - slack or values.max() > quantity.upper + slack:
+                    names.append(quantity.name)
+        return names
 
     def solved(self, unknowns: Floats) -> Block | None:
         """Solve the model's equations for other values of the unknowns."""
@@ -135,14 +147,10 @@ class Block:
 
     def sensitivities(self, unknowns: int) -> sparse.csr_matrix:
         """The residuals' derivatives in all unknowns of the fit."""
-        follow = Factorisation(self.transcription, self.w, self.scales(1.0)).null_space(self.slots)[
-            self.residuals
-        ]
+        follow = Factorisation(self.transcription, self.w, self.scales(1.0)).null_space(self.slots)[self.residuals]
         numbers = self.numbers[self.transcription.owners[self.residuals]]
         rows, slots = np.nonzero(numbers >= 0)
-        return sparse.csr_matrix(
-            (follow[rows, slots], (rows, numbers[rows, slots])), shape=(len(follow), unknowns)
-        )
+        return sparse.csr_matrix((follow[rows, slots], (rows, numbers[rows, slots])), shape=(len(follow), unknowns))
 
     def linearise(self, noise: float, second_order: bool = False) -> tuple[list[Unit], float]:
         """The residuals' derivatives in the unknowns, and the largest residual change that feasibility needs.
@@ -165,10 +173,7 @@ class Block:
         owners = unit_of.ravel()[self.transcription.owners]
         units = []
         for numbers, variables, readings in zip(
-            patterns,
-            _grouped(owners, len(patterns)),
-            _grouped(owners[self.residuals], len(patterns)),
-            strict=True,
+            patterns, _grouped(owners, len(patterns)), _grouped(owners[self.residuals], len(patterns)), strict=True
         ):
             hessian = None if curved is None else follow[variables].T @ curved[variables]
             unit = Unit(numbers, follow[self.residuals[readings]], self.weighted[readings], hessian)

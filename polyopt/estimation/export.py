@@ -45,9 +45,7 @@ def export_fit(iterate: Iterate) -> Any:
                     target.unknown_links.add(variable == model.unknown[names[number]])
         _add_residuals(run, block, copy)
     model.sum_of_squares = pyo.Objective(
-        expr=pyo.quicksum(
-            r**2 for target in model.experiment.values() for r in target.weighted_residual.values()
-        )
+        expr=pyo.quicksum(r**2 for target in model.experiment.values() for r in target.weighted_residual.values())
     )
     return model
 
@@ -70,9 +68,7 @@ def _add_residuals(run: PyomoRun, block: Block, copy: int) -> None:
     for i, misfit in enumerate(misfits):  # forward substitution with the lower-triangular factor
         row = whitening[i]
         factor = dict(zip(row.indices.tolist(), row.data.tolist(), strict=True))
-        residuals.append(
-            (misfit - sum(value * residuals[j] for j, value in factor.items() if j < i)) / factor[i]
-        )
+        residuals.append((misfit - sum(value * residuals[j] for j, value in factor.items() if j < i)) / factor[i])
     run.block.weighted_residual = pyo.Expression(range(len(residuals)), rule=lambda _, i: residuals[i])
 
 

@@ -74,22 +74,16 @@ class Experiment:
         process: Process | None = None,
     ) -> None:
         if not isinstance(table, pd.DataFrame | Mapping):
-            raise InputError(
-                f"An Experiment needs a DataFrame or a dict of columns, but got {type(table).__name__}."
-            )
+            raise InputError(f"An Experiment needs a DataFrame or a dict of columns, but got {type(table).__name__}.")
         try:
             self.table = pd.DataFrame(table).copy()
         except ValueError as error:
             raise InputError(f"The columns of an Experiment must be lists of one length: {error}.") from error
-        self.conditions = (
-            dict(conditions.items()) if isinstance(conditions, Mapping | pd.Series) else conditions
-        )
+        self.conditions = dict(conditions.items()) if isinstance(conditions, Mapping | pd.Series) else conditions
         self.name = None if name is None else str(name)
         self.sigma = dict(sigma) if isinstance(sigma, Mapping) else sigma
         self.error_covariance = error_covariance
         self.process = None if process is None else require_process(process)
 
     def __repr__(self) -> str:
-        return (
-            f"Experiment({self.name!r}, {len(self.table)} rows of {', '.join(map(str, self.table.columns))})"
-        )
+        return f"Experiment({self.name!r}, {len(self.table)} rows of {', '.join(map(str, self.table.columns))})"

@@ -20,10 +20,13 @@ from polyopt.solvers.program import Outcome
 
 # A fit has converged if a Gauss-Newton step would move it by less than this many standard errors.
 STATIONARY = 1e-3
+FLAT = 0.3
 # Noise-free data leave only rounding error, so the noise counts as at least this share of the data.
 NOISE_FLOOR = 1e-7
 # Felt only by an unknown whose standard error is a thousand times its scale.
 DAMPING = 1e-6
+# Moving a held unknown by ten times its scale costs as much as a residual of one standard deviation.
+PULL = 1e-2
 
 
 @dataclass
@@ -35,10 +38,6 @@ class Assessment:
     on_bound: Mask
     step: float  # the length of a Gauss-Newton step, in standard errors
     infeasibility: float  # the largest scaled change that solving the model's equations would make
-
-    @property
-    def converged(self) -> bool:
-        return self.step <= STATIONARY and self.infeasibility <= STATIONARY
 
 
 class Iterate:
@@ -66,11 +65,13 @@ class Iterate:
         observed = np.sqrt(self.sum_of_squares / max(self.problem.dof, 1))
         return max(observed, NOISE_FLOOR * self.data_size, float(self.problem.sigma_known))
 
+    @cached_property
+    def outside_bounds(self) -> list[str]:
+        return list(dict.fromkeys(name for block in self.blocks for name in block.outside_bounds()))
+
     def named(self) -> dict[str, float]:
         values = self.problem.decode(self.unknowns)
-        return {
-            unknown.name: float(value) for unknown, value in zip(self.problem.unknowns, values, strict=True)
-        }
+        return {unknown.name: float(value) for unknown, value in zip(self.problem.unknowns, values, strict=True)}
 
     @cached_property
     def scales(self) -> Floats:
@@ -91,9 +92,7 @@ class Iterate:
             reach = 0.1 * self.data_size / norms[felt]
             scales[sizeless & ~felt & (scales == 0)] = np.median(reach) if felt.any() else 1.0
             scales[felt] = np.where(
-                scales[felt] == 0,
-                reach,
-                np.maximum(scales[felt], 1e-2 * np.minimum(reach, 1e3 * np.median(reach))),
+                scales[felt] == 0, reach, np.maximum(scales[felt], 1e-2 * np.minimum(reach, 1e3 * np.median(reach)))
             )
         return scales
 
@@ -131,14 +130,25 @@ class Iterate:
         infeasibility = max(change for _, change in self._linearised)
         return Assessment(units, information, on_bound, np.sqrt(decrease) / self.noise, infeasibility)
 
+    def has_converged(self, loose: Mask) -> bool:
+        """Along a flat valley, in which the `loose` unknowns move, it is enough that little is left to gain."""
+        assessment = self.assessment
+        if assessment is None or assessment.infeasibility > STATIONARY:
+            return False
+        if assessment.step <= STATIONARY or not loose.any():
+            return assessment.step <= STATIONARY
+        others = Information(assessment.units, ~(assessment.on_bound | loose))
+        return assessment.step <= FLAT and np.sqrt(others.decrease) <= STATIONARY * self.noise
+
     def improved(
-        self,
-        solver: ipopt.Ipopt,
-        options: Mapping[str, Any],
-        noise: float,
-        watch: Callable[[float], None],
+        self, solver: ipopt.Ipopt, options: Mapping[str, Any], noise: float, held: Mask, watch: Callable[[float], None]
     ) -> tuple[Iterate, Outcome]:
-        """Run IPOPT from here. `watch` hears the sum of squares at each iteration."""
+        """Run IPOPT from here.
+
+        Args:
+            held: Unknowns to pull gently back to their present values.
+            watch: Hears the sum of squares at each iteration.
+        """
         problem, count = self.problem, len(self.unknowns)
         parts, scales, weights = [], [self.scales], [np.zeros(count)]
         lower, upper = [problem.encoded("lower")], [problem.encoded("upper")]
@@ -153,9 +163,12 @@ class Iterate:
             weights.append(np.isin(dependents, block.residuals).astype(float))
             for collected, bounds in zip((lower, upper), block.transcription.bounds(), strict=True):
                 collected.append(bounds[dependents])
-        damping = DAMPING * (np.arange(count) < len(self.unknowns))
-        program = JoinedProgram(parts, *map(np.concatenate, (scales, lower, upper, weights)), damping)
-        program.on_iteration = lambda x: watch(program.objective(x) * noise**2)
+        squared = np.concatenate(weights)
+        damping, pulls = np.zeros((2, count))
+        damping[: len(held)], pulls[: len(held)] = DAMPING, PULL * held
+        bounded = np.concatenate(lower), np.concatenate(upper)
+        program = JoinedProgram(parts, np.concatenate(scales), *bounded, squared, pulls, damping)
+        program.on_iteration = lambda x: watch(float(squared @ x**2) * noise**2)
         with np.errstate(all="ignore"):
             outcome = ipopt.solve(program, solver, options)
             blocks = [block.at(w) for block, w in zip(self.blocks, program.split(outcome.x), strict=True)]

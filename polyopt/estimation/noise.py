@@ -31,9 +31,7 @@ def sigma_columns(sigmas: Iterable[Mapping[str, Any]]) -> set[str]:
 class Noise:
     """The measurement errors of one experiment. Later mappings in `sigmas` override earlier ones."""
 
-    def __init__(
-        self, process: Process, table: Table, sigmas: Iterable[Mapping[str, Any]], covariance: object
-    ) -> None:
+    def __init__(self, process: Process, table: Table, sigmas: Iterable[Mapping[str, Any]], covariance: object) -> None:
         self._table = table
         self._specs: dict[Quantity, Any] = {}
         for sigma in sigmas:
@@ -84,11 +82,7 @@ class Noise:
 
         def refuse(bad: Any, problem: str) -> None:
             for i in np.flatnonzero(bad)[:1]:
-                place = (
-                    f"{table.context}, {quantity.name!r}"
-                    if rows is None
-                    else table.cell(rows[i], quantity.name)
-                )
+                place = f"{table.context}, {quantity.name!r}" if rows is None else table.cell(rows[i], quantity.name)
                 raise InputError(f"{place}: {problem}")
 
         if isinstance(spec, numbers.Real):
@@ -102,18 +96,14 @@ class Noise:
             if is_input:
                 return np.where(sigma > 0, sigma, np.nan)  # a stream that is off has no relative error
             refuse(
-                sigma == 0,
-                "the value is 0, so a relative or logarithmic sigma cannot weigh it. Give an absolute part.",
+                sigma == 0, "the value is 0, so a relative or logarithmic sigma cannot weigh it. Give an absolute part."
             )
             return sigma
         if rows is None:
-            raise InputError(
-                f"{table.context}: {quantity.name!r} is not a column, so its sigma must be one number."
-            )
+            raise InputError(f"{table.context}: {quantity.name!r} is not a column, so its sigma must be one number.")
         sigma = self._by_row(quantity, spec)[rows]
         refuse(
-            sigma <= 0,
-            "its sigma must be positive." + " Leave the sigma blank where the input is exact." * is_input,
+            sigma <= 0, "its sigma must be positive." + " Leave the sigma blank where the input is exact." * is_input
         )
         refuse(np.isnan(sigma) & (not is_input), "its sigma is blank. Fill it in, or blank the value too.")
         return sigma
@@ -122,16 +112,15 @@ class Noise:
         table = self._table
         if isinstance(spec, str):
             if spec not in table.frame.columns:
-                raise InputError(
-                    f"{table.context} has no column {spec!r}, which sigma[{quantity.name!r}] names."
-                )
+                raise InputError(f"{table.context} has no column {spec!r}, which sigma[{quantity.name!r}] names.")
             return table.numbers(spec)
         if isinstance(spec, pd.Series) and spec.index.is_unique and table.labels.isin(spec.index).all():
             spec = spec.loc[table.labels]
         sigma = np.asarray(spec, dtype=float)
         if sigma.shape != (len(table.labels),) or np.isinf(sigma).any():
             raise InputError(
-                f"{table.context}: sigma[{quantity.name!r}] needs a finite value for each of the {len(table.labels)} rows."
+                f"{table.context}: sigma[{quantity.name!r}] needs a finite value for each of the {len(table.labels)} "
+                "rows."
             )
         return sigma
 
@@ -141,7 +130,7 @@ class Noise:
     def cholesky(self, quantities: list[Quantity]) -> Floats:
         """The factor of the covariance of the readings that one row has."""
         places = [self._places[quantity] for quantity in quantities]
-        return np.linalg.cholesky(self._covariance[np.ix_(places, places)])
+        return np.linalg.cholesky(self._covariance[np.ix_(places, places)]).astype(float)
 
 
 def _check(spec: object, what: str) -> None:

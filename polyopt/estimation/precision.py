@@ -48,7 +48,12 @@ class Precision:
         vague = np.where(logs, reach > math.log(WIDEST_FACTOR), errors > WIDEST_RATIO * sizes)
         vague |= (point - reach < problem.encoded("lower")) & (point + reach > problem.encoded("upper"))
         parameters = np.array([unknown.sigma is None for unknown in problem.unknowns])
-        return (information.undetermined | (parameters & vague)) & ~self.on_bound
+        loose = information.undetermined | (parameters & vague)
+        huge = parameters & ~loose & ~logs & (errors > sizes)
+        if loose.any() and huge.any():  # an error that comes from the valley is as little to be trusted
+            alone = Information(self._units, ~loose).gauss_newton().diagonal() * self.variance(scaled=False)
+            loose |= huge & (errors > 10 * np.sqrt(alone))
+        return loose & ~self.on_bound
 
     @property
     def is_minimum(self) -> bool:
@@ -63,9 +68,7 @@ class Precision:
     def is_estimated(self, scaled: bool) -> bool:
         """Whether the variance comes from the residuals."""
         if scaled and not self._problem.dof:
-            raise InputError(
-                "The fit has no degrees of freedom, so the residuals give no scale. Use scaled=False."
-            )
+            raise InputError("The fit has no degrees of freedom, so the residuals give no scale. Use scaled=False.")
         return scaled or not self._problem.sigma_known
 
     def variance(self, scaled: bool) -> float:

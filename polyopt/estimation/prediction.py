@@ -36,14 +36,10 @@ def predict(name: str, process: Process, table: Table, settings: Mapping[Quantit
                     scenario, TOLERANCE, wanted, {r: v for r, v in hints.items() if r not in unmeasured}
                 )
             except SolveError as error:
-                raise SolveError(
-                    f"{table.context} cannot be predicted. {error}", error.last_iterate
-                ) from error
+                raise SolveError(f"{table.context} cannot be predicted. {error}", error.last_iterate) from error
             for readings in run.readings:
                 own = readings.copies == copy
                 if own.any():
-                    values = solution.evaluate(
-                        readings.formula(run.system), readings.axis, readings.positions[own]
-                    )
+                    values = solution.evaluate(readings.formula(run.system), readings.axis, readings.positions[own])
                     predicted[readings.name][readings.rows[own]] = values[:, 0]
     return table.frame.assign(**predicted).drop(columns=table.from_index)

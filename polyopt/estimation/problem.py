@@ -62,23 +62,15 @@ class Problem:
         self.process = require_process(process)
         self.experiments = _named(experiments)
         if not isinstance(estimate, Mapping):
-            raise InputError(
-                "`estimate` must be a dict of po.Parameter by name, such as {'k': po.Parameter(0.1)}."
-            )
+            raise InputError("`estimate` must be a dict of po.Parameter by name, such as {'k': po.Parameter(0.1)}.")
         if conditions is not None and not isinstance(conditions, Mapping | pd.Series):
-            raise InputError(
-                f"conditions must be a dict of values by name, but is a {type(conditions).__name__}."
-            )
+            raise InputError(f"conditions must be a dict of values by name, but is a {type(conditions).__name__}.")
         self.conditions = {} if conditions is None else dict(conditions.items())
         self._estimate = {name: _as_parameter(name, value) for name, value in estimate.items()}
         self._sigma = require_mapping(sigma, "sigma")
         self._covariance = error_covariance
         processes = [experiment.process or process for experiment in self.experiments.values()]
-        for context, named in (
-            ("estimate", estimate),
-            ("sigma", self._sigma),
-            ("conditions", self.conditions),
-        ):
+        for context, named in (("estimate", estimate), ("sigma", self._sigma), ("conditions", self.conditions)):
             for name in named:
                 if not any(candidate._matches(name) for candidate in processes):
                     processes[0]._find(name, context)
@@ -124,8 +116,7 @@ class Problem:
         for run in runs:
             copies = len(run.scenarios)
             decisions = Decisions(
-                {known_for(q): np.full((copies, 1), number) for q, number in estimated.items()}
-                | shared_conditions,
+                {known_for(q): np.full((copies, 1), number) for q, number in estimated.items()} | shared_conditions,
                 {known_for(q): self.unknowns[number].log for q, number in estimated.items()},
             )
             self._reconcile(run, decisions, shared_conditions)
@@ -146,15 +137,11 @@ class Problem:
                 continue
             quantity = readings.quantity
             setting = run.scenarios[0].setting(quantity)
-            numbers = np.full(
-                (len(run.scenarios), len(setting.values) if isinstance(setting, Profile) else 1), -1
-            )
+            numbers = np.full((len(run.scenarios), len(setting.values) if isinstance(setting, Profile) else 1), -1)
             is_condition = readings.rows[0] < 0
             lower = max(quantity.lower, 0.0) if readings.log else quantity.lower
             for i, value in enumerate(readings.values):
-                numbers[slice(None) if is_condition else readings.copies[i], readings.levels[i]] = len(
-                    self.unknowns
-                )
+                numbers[slice(None) if is_condition else readings.copies[i], readings.levels[i]] = len(self.unknowns)
                 sigma = readings.sigma[i] * (value if readings.log else 1.0)
                 name = f"{quantity.name}[{run.experiment}]"
                 if len(readings) > 1 or not (is_condition or run.table.positions):
@@ -164,9 +151,7 @@ class Problem:
                         else f"[row {run.table.labels[readings.rows[i]]}]"
                     )
                 start = float(np.clip(value, lower, quantity.upper))
-                self.unknowns.append(
-                    Unknown(name, quantity, run.experiment, start, lower, quantity.upper, sigma=sigma)
-                )
+                self.unknowns.append(Unknown(name, quantity, run.experiment, start, lower, quantity.upper, sigma=sigma))
             decisions.numbers[quantity] = numbers
             if is_condition:
                 shared_conditions[quantity] = numbers
@@ -178,9 +163,7 @@ class Problem:
                 "estimate. Remove it from one of the two."
             )
         if not self.unknowns:
-            raise InputError(
-                "There is nothing to fit. Name a parameter in `estimate`, or give an input a sigma."
-            )
+            raise InputError("There is nothing to fit. Name a parameter in `estimate`, or give an input a sigma.")
         weighted = [np.isfinite(readings.sigma).all() for run in self.runs for readings in run.readings]
         self.sigma_known = any(weighted)
         for run in self.runs if self.sigma_known else ():
@@ -216,9 +199,7 @@ def applicable(process: Process, named: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _named(experiments: Experiment | Sequence[Experiment]) -> dict[str, Experiment]:
-    single = isinstance(experiments, Experiment | pd.DataFrame | Mapping) or not hasattr(
-        experiments, "__iter__"
-    )
+    single = isinstance(experiments, Experiment | pd.DataFrame | Mapping) or not hasattr(experiments, "__iter__")
     listed: list[Any] = [experiments] if single else list(experiments)  # type: ignore[arg-type]
     if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
         raise InputError("A fit needs a list of po.Experiment. Wrap each table in one.")
@@ -267,10 +248,9 @@ def _unknown(quantity: Quantity, parameter: Parameter, experiment: str | None) -
         )
     if not lower <= start <= upper:
         raise InputError(
-            f"{subject}: the start {start:g} lies outside its bounds [{lower:g}, {upper:g}]. Move the start or the bounds."
+            f"{subject}: the start {start:g} lies outside its bounds [{lower:g}, {upper:g}]. Move the start or the "
+            "bounds."
         )
     if parameter.log and start <= 0:
         raise InputError(f"{subject}: with log=True the start must be positive, but is {start:g}.")
-    return Unknown(
-        name, quantity, experiment, start, max(lower, 0.0) if parameter.log else lower, upper, parameter.log
-    )
+    return Unknown(name, quantity, experiment, start, max(lower, 0.0) if parameter.log else lower, upper, parameter.log)

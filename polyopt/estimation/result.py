@@ -15,7 +15,7 @@ from polyopt.estimation.inputs import Experiment
 from polyopt.estimation.prediction import predict
 from polyopt.estimation.problem import applicable
 from polyopt.estimation.search import Optimum
-from polyopt.estimation.summary import summarise, warnings_of
+from polyopt.estimation.summary import headlines, summarise, warnings_of
 from polyopt.process.scenario import read_conditions
 
 
@@ -46,9 +46,7 @@ class Fit:
         for i in np.flatnonzero(self._precision.on_bound):
             self._estimates[i] = getattr(problem.unknowns[i], self._sides[i])
         parameters = [i for i, unknown in enumerate(problem.unknowns) if unknown.sigma is None]
-        self._order = np.array(
-            sorted(parameters, key=lambda i: problem.unknowns[i].experiment is not None), dtype=int
-        )
+        self._order = np.array(sorted(parameters, key=lambda i: problem.unknowns[i].experiment is not None), dtype=int)
         self._names = pd.Index([problem.unknowns[i].name for i in self._order], name="name")
         self._logs = np.array([unknown.log for unknown in problem.unknowns])
         self.sum_of_squares: float = iterate.sum_of_squares
@@ -63,9 +61,7 @@ class Fit:
             "reconciled_inputs": len(problem.unknowns) - len(parameters),
             "variables": iterate.variables,
             "constraints": iterate.variables - len(problem.unknowns),
-            "elements": sum(
-                grid.elements for block in iterate.blocks for grid in block.transcription.grids.values()
-            ),
+            "elements": sum(grid.elements for block in iterate.blocks for grid in block.transcription.grids.values()),
             "iterations": iterations,
             "seconds": seconds,
             "mesh_error": optimum.mesh_error,
@@ -79,9 +75,7 @@ class Fit:
         """By name: estimate, std_error, lower and upper (95 %), and a note on any that needs care."""
         return self.intervals()
 
-    def intervals(
-        self, level: float = 0.95, *, hessian: str = "gauss-newton", scaled: bool = False
-    ) -> pd.DataFrame:
+    def intervals(self, level: float = 0.95, *, hessian: str = "gauss-newton", scaled: bool = False) -> pd.DataFrame:
         """The table of `parameters`, found in another way.
 
         Args:
@@ -111,9 +105,7 @@ class Fit:
             "upper": upper,
             "note": notes,
         }
-        return pd.DataFrame(
-            {name: values[self._order] for name, values in columns.items()}, index=self._names
-        )
+        return pd.DataFrame({name: values[self._order] for name, values in columns.items()}, index=self._names)
 
     @cached_property
     def covariance(self) -> pd.DataFrame:
@@ -132,22 +124,14 @@ class Fit:
         return self.covariance / np.outer(errors, errors)
 
     def ellipse(
-        self,
-        first: str,
-        second: str,
-        level: float = 0.95,
-        *,
-        hessian: str = "gauss-newton",
-        scaled: bool = False,
+        self, first: str, second: str, level: float = 0.95, *, hessian: str = "gauss-newton", scaled: bool = False
     ) -> pd.DataFrame:
         """Points around the joint confidence region of two parameters, an ellipse in the logarithm of a log one."""
         for name in (first, second):
             if name not in self._names:
                 raise InputError(f"The fit has no parameter {name!r}. {suggest(name, self._names)}")
             if np.isnan(self.parameters.loc[name, "std_error"]):
-                raise InputError(
-                    f"{name!r} is {self.parameters.loc[name, 'note']}, so it has no confidence region."
-                )
+                raise InputError(f"{name!r} is {self.parameters.loc[name, 'note']}, so it has no confidence region.")
         if first == second:
             raise InputError(f"An ellipse needs two different parameters, but got {first!r} twice.")
         pair = self._order[self._names.get_indexer([first, second])]
@@ -182,7 +166,11 @@ class Fit:
         return warnings_of(self._optimum, self.parameters, self.lack_of_fit)
 
     def summary(self) -> str:
-        return summarise(self._optimum, self.parameters, self.lack_of_fit, self.statistics, self.warnings)
+        """The verdict, the warnings and the parameters, as text."""
+        return summarise(self._headlines(), self.warnings, self.parameters)
+
+    def _headlines(self) -> list[str]:
+        return headlines(self._optimum, self.lack_of_fit, self.statistics)
 
     def _name_of(self, experiment: Experiment | str) -> str | None:
         fitted = self._problem.experiments
@@ -204,17 +192,13 @@ class Fit:
         """
         problem = self._problem
         shared = {
-            u.name: float(x)
-            for u, x in zip(problem.unknowns, self._estimates, strict=True)
-            if u.experiment is None
+            u.name: float(x) for u, x in zip(problem.unknowns, self._estimates, strict=True) if u.experiment is None
         }
         if experiment is None:
             return problem.conditions | shared
         name = self._name_of(experiment)
         if name is None:
-            raise InputError(
-                "That experiment was not part of the fit. Use `conditions()` for the shared estimates."
-            )
+            raise InputError("That experiment was not part of the fit. Use `conditions()` for the shared estimates.")
         blocks = [block for block in self._iterate.blocks if block.run.experiment == name]
         table = blocks[0].run.table
         by_row = set() if table.positions else {q for column in table.settings for q in column.members}
@@ -243,8 +227,8 @@ class Fit:
         missing = [name for name in local if name not in given and process._matches(name)]
         if missing:
             raise InputError(
-                f"{table.context} needs values for the local parameters {listing(missing)}. Put them in its conditions, "
-                "or fit them to it with conditions=fit.conditions()."
+                f"{table.context} needs values for the local parameters {listing(missing)}. Put them in its "
+                "conditions, or fit them to it with conditions=fit.conditions()."
             )
         return predict(table.context, process, table, settings)
 

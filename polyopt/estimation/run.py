@@ -42,9 +42,7 @@ class Readings:
         return len(self.values)
 
     def select(self, keep: np.ndarray) -> Readings:
-        arrays = {
-            name: getattr(self, name)[keep] for name in ("rows", "positions", "values", "sigma", "copies")
-        }
+        arrays = {name: getattr(self, name)[keep] for name in ("rows", "positions", "values", "sigma", "copies")}
         return replace(self, levels=None if self.levels is None else self.levels[keep], **arrays)
 
     def formula(self, system: System) -> Formula:
@@ -95,14 +93,10 @@ def make_runs(
     system = process._system([*settings, *(q for column in table.settings for q in column.members)], solved)
     for quantity in noise.quantities:
         if quantity in estimated and not quantity.derivative:
-            raise InputError(
-                f"{table.context}: {quantity.name!r} is estimated and has a sigma. Choose one of the two."
-            )
+            raise InputError(f"{table.context}: {quantity.name!r} is estimated and has a sigma. Choose one of the two.")
     for column in table.measured:
         if system.is_known(column.members[0]):
-            raise InputError(
-                f"{table.context}: {column.name!r} is both a condition and a measured column. Keep one."
-            )
+            raise InputError(f"{table.context}: {column.name!r} is both a condition and a measured column. Keep one.")
     rows = np.arange(len(table.labels))
     if not table.positions:  # each row is an experiment of its own
         rows = rows[np.any([np.isfinite(column.values) for column in table.measured] or [rows < 0], axis=0)]
@@ -114,22 +108,17 @@ def make_runs(
     if table.positions:
         groups = [[{**settings, **_profiles(table)}]]
     else:
-        by_row = [{**settings, **_row_settings(table, row)} for row in rows]
+        by_row = [{**settings, **_row_settings(table, row)} for row in rows.tolist()]
         groups = [[row] for row in by_row] if process._axes else [by_row]
     runs = []
     for number, group in enumerate(groups):
         own = rows[[number]] if len(groups) > 1 else rows
         readings = [r.select(np.isin(r.rows, own)) for r in outputs]
         readings = [
-            r if table.positions else replace(r, copies=np.searchsorted(own, r.rows))
-            for r in readings
-            if len(r)
+            r if table.positions else replace(r, copies=np.searchsorted(own, r.rows)) for r in readings if len(r)
         ]
         formulas = [r.formula(system) for r in readings]
-        readings = [
-            _along_profiles(r, formula, table, group[0])
-            for r, formula in zip(readings, formulas, strict=True)
-        ]
+        readings = [_along_profiles(r, formula, table, group[0]) for r, formula in zip(readings, formulas, strict=True)]
         first = make_scenario(system, group[0], formulas, _samples(readings), table.context)
         scenarios = [first] + [first.changed(row) for row in group[1:]]
         # A condition has one true value and is measured once, however many rows share it.
@@ -147,9 +136,7 @@ def _samples(readings: Sequence[Readings]) -> dict[Axis, Floats]:
     return {axis: np.concatenate(positions) for axis, positions in samples.items()}
 
 
-def _choose_inputs(
-    process: Process, table: Table, noise: Noise, settings: Collection[Quantity]
-) -> list[Quantity]:
+def _choose_inputs(process: Process, table: Table, noise: Noise, settings: Collection[Quantity]) -> list[Quantity]:
     """In an implicit relation between measured columns, decide which ones the equations are solved for.
 
     The optimum is the same for any choice. Columns move between the table's settings and measurements;
@@ -158,9 +145,7 @@ def _choose_inputs(
     incidence = process._incidence()
     held = sorted({q for quantities in incidence for q in quantities}, key=str)
     columns = {
-        c.members[0]: c
-        for c in table.settings + table.measured
-        if c.members[0] in noise and c.members[0] in held
+        c.members[0]: c for c in table.settings + table.measured if c.members[0] in noise and c.members[0] in held
     }
     unknowns = [q for q in held if q.role is Role.FREE and q not in settings]
     candidates = list(dict.fromkeys([*unknowns, *columns]))
@@ -172,9 +157,7 @@ def _choose_inputs(
         for quantities in incidence
     ]
     try:
-        chosen = {
-            candidates[j] for j in csgraph.min_weight_full_bipartite_matching(sparse.csr_matrix(costs))[1]
-        }
+        chosen = {candidates[j] for j in csgraph.min_weight_full_bipartite_matching(sparse.csr_matrix(costs))[1]}
     except ValueError:
         return []  # the structural diagnostics will explain
     for quantity, column in columns.items():
@@ -188,11 +171,7 @@ def _outputs(process: Process, table: Table, noise: Noise, column: Column) -> It
     present = np.flatnonzero(np.isfinite(column.values))
     for quantity, rows in table.locate(process, column, present) if len(present) else ():
         values = column.values[rows]
-        sigma = (
-            noise.of(quantity, values, rows, is_input=False)
-            if quantity in noise
-            else np.full(len(rows), np.nan)
-        )
+        sigma = noise.of(quantity, values, rows, is_input=False) if quantity in noise else np.full(len(rows), np.nan)
         positions = table.positions[quantity.axis][rows] if quantity.axis else np.full(len(rows), np.nan)
         readings = Readings(
             column.name,
@@ -205,9 +184,7 @@ def _outputs(process: Process, table: Table, noise: Noise, column: Column) -> It
             log=noise.is_log(quantity),
             axis=quantity.axis,
         )
-        first = positions <= (
-            quantity.axis.first if quantity.axis and quantity.body_at_start is not None else -np.inf
-        )
+        first = positions <= (quantity.axis.first if quantity.axis and quantity.body_at_start is not None else -np.inf)
         if first.any():
             yield replace(readings.select(first), at_start=True)
         if not first.all():
@@ -221,8 +198,7 @@ def _along_profiles(
     if readings.axis is None and len(table.positions) == 1:
         ((axis, positions),) = table.positions.items()
         follows = any(
-            ref.where is Where.HERE and isinstance(settings.get(ref.quantity), Profile)
-            for ref in formula.args
+            ref.where is Where.HERE and isinstance(settings.get(ref.quantity), Profile) for ref in formula.args
         )
         if follows and np.isfinite(positions[readings.rows]).all():
             return replace(readings, axis=axis, positions=positions[readings.rows])
@@ -232,9 +208,7 @@ def _along_profiles(
 def _row_settings(table: Table, row: int) -> dict[Quantity, Setting]:
     for column in table.settings:
         if np.isnan(column.values[row]):
-            raise InputError(
-                f"{table.cell(row, column.name)}: this input is blank. Fill it in, or drop the row."
-            )
+            raise InputError(f"{table.cell(row, column.name)}: this input is blank. Fill it in, or drop the row.")
     return {quantity: float(column.values[row]) for column in table.settings for quantity in column.members}
 
 
@@ -286,20 +260,15 @@ def _inputs(table: Table, noise: Noise, scenarios: list[Scenario], rows: Indices
             axis = axis or system.zones[0].axis
             values, positions = setting.values, setting.times
         else:
-            values = np.array(
-                [s.setting(quantity) for s in (scenarios if column else scenarios[:1])], dtype=float
-            )
+            values = np.array([s.setting(quantity) for s in (scenarios if column else scenarios[:1])], dtype=float)
             positions = np.full(len(values), axis.first if axis else np.nan)
-        source = (
-            None if column is None else _profile_rows(table, column, quantity)[0] if table.positions else rows
-        )
+        source = None if column is None else _profile_rows(table, column, quantity)[0] if table.positions else rows
         sigma = noise.of(quantity, values, source, is_input=True)
         count = np.arange(len(values))
         levels, copies = (count, 0 * count) if isinstance(setting, Profile) else (0 * count, count)
-        readings = Readings(
-            quantity.name, quantity, np.full(len(values), -1) if source is None else source, positions, values, sigma, copies, levels,
-            noise.is_log(quantity), axis=axis,
-        )  # fmt: skip
+        source = np.full(len(values), -1) if source is None else source
+        log = noise.is_log(quantity)
+        readings = Readings(quantity.name, quantity, source, positions, values, sigma, copies, levels, log, axis=axis)
         result.append(readings.select(np.isfinite(sigma)))
     return [readings for readings in result if len(readings)]
 

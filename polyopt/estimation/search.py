@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from polyopt.arrays import Mask
 from polyopt.collocation.error import MeshError, halved
 from polyopt.collocation.mesh import Mesh
 from polyopt.errors import InputError, SolveError, listing
@@ -19,17 +21,20 @@ from polyopt.estimation.precision import Precision
 from polyopt.estimation.problem import Problem
 from polyopt.estimation.progress import Progress
 from polyopt.solvers.ipopt import Ipopt
+from polyopt.solvers.program import Outcome
 
 NEGLIGIBLE_ERROR = 0.02  # of a standard deviation
 FINEST_ERROR = 1e-5
+USELESS_ERROR = 1.0
 SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
 FEW_UNKNOWNS = 40
 MOST_ELEMENTS = 4_000  # in one run
 MOST_REFINEMENTS = 10
+MOST_RETRIES = 4
 
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3}
 _WARM = {"mu_init": 1e-7, "bound_push": 1e-7, "bound_frac": 1e-7, "bound_mult_init_method": "mu-based"}
-# A large problem's first mesh will be refined, so its solve stops once the objective has settled.
+# A large problem's first solve is followed by another, so it stops once the objective has settled.
 _ROUGH = {
     "acceptable_iter": 1,
     "acceptable_obj_change_tol": 2e-3,
@@ -50,6 +55,11 @@ class Optimum:
     precision: Precision
     mesh_error: float  # the largest, in standard deviations
     mesh_tolerance: float
+
+    @property
+    def flaws(self) -> int:
+        """Signs of a point that only the discretised equations allow; it may well have the lower sum of squares."""
+        return (self.mesh_error > self.mesh_tolerance) + bool(self.iterate.outside_bounds)
 
 
 @dataclass
@@ -84,7 +94,10 @@ class Search:
                     break
                 continue
             margin = 1e-4 * result.iterate.noise**2
-            gain = math.inf if best is None else best.iterate.sum_of_squares - result.iterate.sum_of_squares
+            if best is None or result.flaws != best.flaws:
+                gain = math.inf if best is None or result.flaws < best.flaws else -math.inf
+            else:
+                gain = best.iterate.sum_of_squares - result.iterate.sum_of_squares
             if gain > margin:
                 best = result
             assert best is not None
@@ -142,55 +155,57 @@ class Search:
         misfit = problem.sigma_known and special.chdtrc(max(problem.dof, 1), iterate.sum_of_squares) < 1e-3
         unexplained = not problem.sigma_known and iterate.noise > 0.1 * iterate.data_size
         return iterate.variables <= SMALL and bool(
-            misfit or unexplained or optimum.precision.undetermined.any()
+            misfit or unexplained or iterate.outside_bounds or optimum.precision.undetermined.any()
         )
 
     def _converge(self, iterate: Iterate, warm: bool) -> Optimum | _Failure:
-        retries, solves = 2, 0
+        """Solve, refine and solve again, until the derivatives confirm an optimum."""
+        rough = not warm and iterate.variables > SMALL
+        # Left alone, IPOPT wanders far along a flat valley. So the unknowns are held back until the
+        # first solve has shown which of them are determined.
+        held = np.full(len(iterate.unknowns), not warm)
+        retries = MOST_RETRIES
+        history: list[float] = []  # the mesh's error after each solve
         while True:
-            solves += 1
-            # Along the measurements the residuals start at zero, and say nothing of the noise. And a
-            # scale far below the data's makes pivots tiny, and the factorisation slow.
-            least = 1e-4 if warm or self.problem.sigma_known else 1e-2
-            noise = max(iterate.noise, least * iterate.data_size)
-            self.progress.solve(iterate.variables)
-            rough = self.mesh.refine and iterate.variables > SMALL and iterate.blocks[0].transcription.grids
-            options = _WARM if warm else _COLD | _ROUGH if rough else _COLD
-            iterate, outcome = iterate.improved(self.solver, options, noise, self.progress.iteration)
-            self.iterations += outcome.iterations
+            iterate, outcome = self._solve(iterate, _WARM if warm else _COLD | _ROUGH if rough else _COLD, held)
             warm = True
-            if outcome.status == "Invalid_Option":
-                raise InputError(
-                    f"IPOPT refuses the options {dict(self.solver.options)}. Check their names and values."
-                )
             stopped = f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations"
-            if not outcome.succeeded:
-                if _USER_LIMITS.get(outcome.status) in self.solver.options:
-                    return _Failure(iterate, stopped, final=True)
-                if (
-                    iterate.assessment is None
-                    or iterate.assessment.step > 1
-                    or iterate.assessment.infeasibility > 1
-                ):
-                    return _Failure(iterate, stopped)
-            errors = self._mesh_errors(iterate)
-            refined = self._refine(iterate, errors) if solves <= MOST_REFINEMENTS else None
-            if refined is not None:
-                iterate = refined
-                continue
+            if _USER_LIMITS.get(outcome.status) in self.solver.options:
+                return _Failure(iterate, stopped, final=True)
             assessment = iterate.assessment
             if assessment is None:
-                return _Failure(iterate, "the model's equations are singular where IPOPT stopped")
-            if assessment.converged:
-                largest = max((error.largest for error in errors), default=0.0)
-                return Optimum(
-                    iterate, Precision(iterate, assessment), largest, self.mesh.tolerance or NEGLIGIBLE_ERROR
-                )
-            if not retries:
-                return _Failure(
-                    iterate, f"{stopped}, {assessment.step:.2g} standard errors from a stationary point"
-                )
-            retries -= 1
+                return _Failure(iterate, f"{stopped}, where the model's equations are singular or not finite")
+            if not outcome.succeeded and max(assessment.step, assessment.infeasibility) > 1:
+                return _Failure(iterate, stopped)
+            precision = Precision(iterate, assessment)
+            converged, held = iterate.has_converged(precision.undetermined), precision.undetermined
+            errors = self._mesh_errors(iterate)
+            history.append(max((error.largest for error in errors), default=0.0))
+            refined = self._refine(iterate, errors) if len(history) <= MOST_REFINEMENTS else None
+            # An error that refinement does not shrink belongs to a spurious solution of the collocation equations.
+            stuck = refined is None or (len(history) > 3 and history[-1] > 0.5 * history[-4])
+            if self.mesh.refine and stuck and history[-1] > max(USELESS_ERROR, self.mesh.tolerance or 0.0):
+                return _Failure(iterate, f"the discretisation error stays at {history[-1]:.2g} standard deviations")
+            if refined is not None:
+                iterate = refined
+            elif converged:
+                return Optimum(iterate, precision, history[-1], self.mesh.tolerance or NEGLIGIBLE_ERROR)
+            elif retries:
+                retries -= 1
+            else:
+                return _Failure(iterate, f"{stopped}, {assessment.step:.2g} standard errors from a stationary point")
+
+    def _solve(self, iterate: Iterate, options: Mapping[str, Any], held: Mask) -> tuple[Iterate, Outcome]:
+        # Along the measurements the residuals start at zero, and say nothing of the noise. And a
+        # scale far below the data's makes pivots tiny, and the factorisation slow.
+        least = 1e-4 if options is _WARM or self.problem.sigma_known else 1e-2
+        noise = max(iterate.noise, least * iterate.data_size)
+        self.progress.solve(iterate.variables)
+        iterate, outcome = iterate.improved(self.solver, options, noise, held, self.progress.iteration)
+        self.iterations += outcome.iterations
+        if outcome.status == "Invalid_Option":
+            raise InputError(f"IPOPT refuses the options {dict(self.solver.options)}. Check their names and values.")
+        return iterate, outcome
 
     def _error_unit(self, iterate: Iterate) -> float:
         """What the discretisation error is measured against."""
@@ -199,17 +214,12 @@ class Search:
     def _mesh_errors(self, iterate: Iterate) -> list[MeshError]:
         unit = self._error_unit(iterate)
         with np.errstate(all="ignore"):
-            return [
-                b.mesh_error(unit) if b.transcription.grids else MeshError({}, 0.0, {})
-                for b in iterate.blocks
-            ]
+            return [b.mesh_error(unit) if b.transcription.grids else MeshError({}, 0.0, {}) for b in iterate.blocks]
 
     def _refine(self, iterate: Iterate, errors: list[MeshError]) -> Iterate | None:
         if not self.mesh.refine:
             return None
-        targets = (
-            [self.mesh.tolerance] if self.mesh.tolerance else [FINEST_ERROR, 1e-4, 1e-3, NEGLIGIBLE_ERROR]
-        )
+        targets = [self.mesh.tolerance] if self.mesh.tolerance else [FINEST_ERROR, 1e-4, 1e-3, NEGLIGIBLE_ERROR]
         # Errors below this are rounding, which no mesh removes.
         floor = 1e-9 * iterate.data_size / self._error_unit(iterate)
         for target in targets:
@@ -226,9 +236,7 @@ class Search:
         if not any(grow):
             return None
         self.progress.stage(f"refine the mesh: its error is {max(e.largest for e in errors):.2g} sigma")
-        blocks = [
-            b.on(new) if finer else b for b, new, finer in zip(iterate.blocks, grids, grow, strict=True)
-        ]
+        blocks = [b.on(new) if finer else b for b, new, finer in zip(iterate.blocks, grids, grow, strict=True)]
         return Iterate(self.problem, blocks)
 
     def _give_up(self, failures: list[_Failure]) -> SolveError:
@@ -244,9 +252,7 @@ class Search:
 
         failure = failures[-1] if failures[-1].final else min(failures, key=merit)
         iterate = failure.iterate
-        lines = [
-            f"The fit did not converge: {failure.reason}, with a sum of squares of {iterate.sum_of_squares:.6g}."
-        ]
+        lines = [f"The fit did not converge: {failure.reason}, with a sum of squares of {iterate.sum_of_squares:.6g}."]
         if iterate.assessment is not None and not failure.final:
             loose = np.flatnonzero(Precision(iterate, iterate.assessment).undetermined)
             if len(loose):

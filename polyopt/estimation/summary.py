@@ -11,7 +11,6 @@ import pandas as pd
 from polyopt.errors import listing
 from polyopt.estimation.goodness import LackOfFit
 from polyopt.estimation.search import Optimum
-from polyopt.process.graph import Ref, Role
 
 WIDTH = 100
 
@@ -21,19 +20,21 @@ def warnings_of(optimum: Optimum, parameters: pd.DataFrame, test: LackOfFit | No
     warnings = []
     if test and test.significant and test.test == "F":
         warnings.append(
-            f"Lack of fit: the residuals exceed the scatter of the replicates (p = {test.p_value:.2g}). The model misses something."
+            f"Lack of fit: the residuals exceed the scatter of the replicates (p = {test.p_value:.2g}). The model "
+            "misses something."
         )
     elif test and test.significant:
         factor = np.sqrt(iterate.sum_of_squares / iterate.problem.dof)
         warnings.append(
-            f"Lack of fit: the residuals are {factor:.3g} times as large as the sigmas explain. The model is wrong, the sigmas "
-            "are too small, or this is a local minimum. The intervals are too narrow: see intervals(scaled=True)."
+            f"Lack of fit: the residuals are {factor:.3g} times as large as the sigmas explain. The model is wrong, "
+            "the sigmas are too small, or this is a local minimum. The intervals are too narrow: see "
+            "intervals(scaled=True)."
         )
     loose = notes.index[notes.str.startswith("not determined")]
     if len(loose):
         warnings.append(
-            f"Not identifiable: the data do not determine {listing(loose, 25)}. Their values are arbitrary and they have no "
-            "intervals. Fix some of them, or add other kinds of data."
+            f"Not identifiable: the data do not determine {listing(loose, 25)}. Their values are arbitrary and they "
+            "have no intervals. Fix some of them, or add other kinds of data."
         )
     bound = notes.index[notes.str.startswith("on its")]
     if len(bound):
@@ -49,38 +50,13 @@ def warnings_of(optimum: Optimum, parameters: pd.DataFrame, test: LackOfFit | No
             f"The discretisation error reaches {optimum.mesh_error:.2g} standard deviations, above the tolerance of "
             f"{optimum.mesh_tolerance:g}. Allow refinement, or use more points or elements."
         )
-    outside = _outside_bounds(optimum)
+    outside = iterate.outside_bounds
     if outside:
         warnings.append(f"The fitted solution leaves the bounds that the model sets on {listing(outside)}.")
     return warnings
 
 
-def _outside_bounds(optimum: Optimum) -> list[str]:
-    """States and explicit variables are not held within their bounds, so check them afterwards."""
-    names: dict[str, None] = {}
-    for block in optimum.iterate.blocks:
-        system, grids = block.run.system, block.transcription.grids
-        for quantity in system.description.quantities:
-            bounded = np.isfinite(quantity.lower) or np.isfinite(quantity.upper)
-            if quantity.role is Role.FREE and bounded and system.is_determined(quantity):
-                positions = grids[quantity.axis].positions if quantity.axis else np.empty(0)
-                formula = system.output([Ref(quantity)])
-                values = np.concatenate(
-                    [s.evaluate(formula, quantity.axis, positions) for s in block.solutions]
-                )
-                slack = 1e-3 * np.abs(values).max() + 1e-12
-                if values.min() < quantity.lower - slack or values.max() > quantity.upper + slack:
-                    names[quantity.name] = None
-    return list(names)
-
-
-def summarise(
-    optimum: Optimum,
-    parameters: pd.DataFrame,
-    test: LackOfFit | None,
-    statistics: Mapping[str, float],
-    warnings: list[str],
-) -> str:
+def headlines(optimum: Optimum, test: LackOfFit | None, statistics: Mapping[str, float]) -> list[str]:
     iterate, problem = optimum.iterate, optimum.iterate.problem
     method = "Errors-in-variables" if statistics["reconciled_inputs"] else "Least-squares"
     reconciled = statistics["reconciled_inputs"]
@@ -99,7 +75,8 @@ def summarise(
         lines.append("The second-order check confirms a local minimum.")
     if statistics["elements"]:
         lines.append(
-            f"Discretisation error: at most {optimum.mesh_error:.1g} standard deviations, on {statistics['elements']:,} elements."
+            f"Discretisation error: at most {optimum.mesh_error:.1g} standard deviations, on "
+            f"{statistics['elements']:,} elements."
         )
     noise = (
         "the sigmas as given"
@@ -107,15 +84,20 @@ def summarise(
         else f"an estimated sigma of {np.sqrt(optimum.precision.variance(False)):.4g}"
     )
     lines.append(f"95 % intervals from the Gauss-Newton reduced Hessian, with {noise}.")
+    return lines
+
+
+def summarise(headlines: list[str], warnings: list[str], parameters: pd.DataFrame) -> str:
+    lines = list(headlines)
     for warning in warnings:
         lines += ["", textwrap.fill(f"Warning: {warning}", WIDTH)]
     if len(parameters):
         shown = parameters if parameters["note"].any() else parameters.drop(columns="note")
         formats = {
             "estimate": "{:.6g}".format,
-            "std_error": "{:.3g}".format,
-            "lower": "{:.5g}".format,
-            "upper": "{:.5g}".format,
+            "std_error": "{:.4g}".format,
+            "lower": "{:.6g}".format,
+            "upper": "{:.6g}".format,
         }
         lines += ["", shown.rename_axis(None).to_string(formatters=formats, na_rep="-")]
     return "\n".join(lines)

@@ -42,9 +42,7 @@ class Table:
         else:
             values = np.array([self._number(cell, row, name) for row, cell in enumerate(column)], dtype=float)
         for row in np.flatnonzero(np.isinf(values))[:1]:
-            raise InputError(
-                f"{self.cell(row, name)}: the value is infinite. Correct it, or leave the cell blank."
-            )
+            raise InputError(f"{self.cell(row, name)}: the value is infinite. Correct it, or leave the cell blank.")
         return values
 
     def _number(self, cell: object, row: int, name: str) -> float:
@@ -55,9 +53,7 @@ class Table:
                 return float(cell)
         except ValueError:
             pass
-        raise InputError(
-            f"{self.cell(row, name)}: {cell!r} is not a number. Correct it, or leave the cell blank."
-        )
+        raise InputError(f"{self.cell(row, name)}: {cell!r} is not a number. Correct it, or leave the cell blank.")
 
     def locate(self, process: Process, column: Column, rows: Indices) -> list[tuple[Quantity, Indices]]:
         """Share a column's rows among the zones that hold their positions."""
@@ -71,9 +67,7 @@ class Table:
             )
         positions = self.positions[axes[0]]
         for row in rows[np.isnan(positions[rows])][:1]:
-            raise InputError(
-                f"{self.cell(row, column.name)}: the row has no {axes[0].local_name}. Fill it in."
-            )
+            raise InputError(f"{self.cell(row, column.name)}: the row has no {axes[0].local_name}. Fill it in.")
         if len(axes) == 1:
             return [(column.members[0], rows)]
         holders = [process._axis_at(position, axes) for position in positions[rows]]
@@ -91,9 +85,7 @@ def read_table(process: Process, frame: pd.DataFrame, context: str, ignored: Col
     names = {name for axis in process._axes for name in (axis.name, axis.local_name)}
     labels = frame.index
     from_index = [
-        n
-        for n in labels.names
-        if n is not None and n not in frame.columns and (n in names or process._matches(n))
+        n for n in labels.names if n is not None and n not in frame.columns and (n in names or process._matches(n))
     ]
     frame = frame.assign(**{name: labels.get_level_values(name) for name in from_index})
     frame = frame.rename(columns=lambda name: str(name).strip())
@@ -108,9 +100,7 @@ def read_table(process: Process, frame: pd.DataFrame, context: str, ignored: Col
     for name in frame.columns:
         if name not in names and name not in ignored:
             members = process._find(name, f"{context}, column {name!r}")
-            if len(members) > 1 and not (
-                process._is_chain and len({q.axis for q in members}) == len(members)
-            ):
+            if len(members) > 1 and not (process._is_chain and len({q.axis for q in members}) == len(members)):
                 raise InputError(
                     f"{context}: the column {name!r} could mean {listing(q.name for q in members)}. Name one of them."
                 )

@@ -51,9 +51,7 @@ class Catalogue:
         return tuple(reversed(steps))
 
     def name(self, component: Any, index: Index = ()) -> str:
-        return ".".join(
-            name + (index_repr(as_key(i)) if i else "") for name, i in self.path(component, index)
-        )
+        return ".".join(name + (index_repr(as_key(i)) if i else "") for name, i in self.path(component, index))
 
     def axis(self, continuous_set: Any) -> Axis:
         if id(continuous_set) not in self._axes:
@@ -63,9 +61,7 @@ class Catalogue:
                     f"The ContinuousSet {name} is already discretised. Pass the model as it was before "
                     "the dae transformation: polyopt chooses the mesh."
                 )
-            axis = Axis(
-                name, continuous_set.local_name, float(continuous_set.first()), float(continuous_set.last())
-            )
+            axis = Axis(name, continuous_set.local_name, float(continuous_set.first()), float(continuous_set.last()))
             axis.position = self._describe(continuous_set, (), Role.POSITION, axis, 0)
             self._axes[id(continuous_set)] = axis
             self.sets[axis] = continuous_set

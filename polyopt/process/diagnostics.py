@@ -17,15 +17,11 @@ def explain_singular(
 ) -> ModelError:
     """Describe the equations along `axis` or, without one, the scalar equations and boundary conditions."""
     loose, few, crowded, surplus = _partition(incidence, len(unknowns))
-    scope = (
-        f"The equations along {axis.name}" if axis else "The model's scalar equations and boundary conditions"
-    )
+    scope = f"The equations along {axis.name}" if axis else "The model's scalar equations and boundary conditions"
     lines = [f"{scope} are structurally singular: {len(equations)} for {len(unknowns)} unknowns."]
     if loose:
         held = f"only {listing(equations[i] for i in few)}" if few else "no equation"
-        lines.append(
-            f"Under-specified: {listing(str(unknowns[i]) for i in loose)}, with {held} to determine them."
-        )
+        lines.append(f"Under-specified: {listing(str(unknowns[i]) for i in loose)}, with {held} to determine them.")
     if surplus:
         free = f"only {listing(str(unknowns[i]) for i in crowded)}" if crowded else "no unknown"
         lines.append(f"Over-specified: {listing(equations[i] for i in surplus)}, with {free} to solve for.")
@@ -35,13 +31,9 @@ def explain_singular(
             "Replace it by its derivative, or use it to eliminate a state."
         )
     elif surplus:
-        lines.append(
-            "Remove an equation, unfix a variable, or drop a condition on a value that the model determines."
-        )
+        lines.append("Remove an equation, unfix a variable, or drop a condition on a value that the model determines.")
     elif any(unknowns[i].where is Where.START for i in loose):
-        lines.append(
-            "Give each state an initial value: fix it at the first point, or name it in `conditions`."
-        )
+        lines.append("Give each state an initial value: fix it at the first point, or name it in `conditions`.")
     else:
         lines.append("Add an equation, fix a variable, or give its value in `conditions`.")
     return ModelError("\n".join(lines))

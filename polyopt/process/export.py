@@ -18,18 +18,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from polyopt.arrays import Floats
 from polyopt.errors import ModelError
 from polyopt.process.catalogue import Index, as_key, with_point
-from polyopt.process.graph import (
-    FUNCTIONS,
-    Axis,
-    Node,
-    Quantity,
-    Ref,
-    Role,
-    Where,
-    definition,
-    references,
-    replay,
-)
+from polyopt.process.graph import FUNCTIONS, Axis, Node, Quantity, Ref, Role, Where, definition, references, replay
 from polyopt.process.profile import Profile
 from polyopt.process.reader import quiet_pyomo
 from polyopt.process.scenario import Scenario
@@ -66,25 +55,19 @@ class PyomoRun:
         self._sets: dict[Axis, Any] = {}
         self._memos: dict[tuple[Axis | None, int], dict[int, Any]] = defaultdict(dict)
         self.levels: dict[Quantity, Any] = {}  # the values of each free profile
-        initials = [
-            state.initial for zone in system.zones for state in zone.states if state.initial in system.knowns
-        ]
+        initials = [state.initial for zone in system.zones for state in zone.states if state.initial in system.knowns]
         quantities = [q for q in [*system.description.quantities, *initials] if q and self._is_exported(q)]
         self._declare(quantities)
         if system.zones:
             first = system.zones[0].axis
             points = (len(positions[first]) - 1) // (len(edges[first]) - 1)
             with quiet_pyomo():  # it warns that the sets already have their elements
-                pyo.TransformationFactory("dae.collocation").apply_to(
-                    block, nfe=1, ncp=points, scheme="LAGRANGE-RADAU"
-                )
+                pyo.TransformationFactory("dae.collocation").apply_to(block, nfe=1, ncp=points, scheme="LAGRANGE-RADAU")
         self._points = {axis: list(continuous_set) for axis, continuous_set in self._sets.items()}
         for axis, continuous_set in self._sets.items():
             true = dict(zip(self._points[axis], positions[axis].tolist(), strict=True))
             _add(
-                continuous_set.parent_block(),
-                f"{axis.local_name}_position",
-                pyo.Param(continuous_set, initialize=true),
+                continuous_set.parent_block(), f"{axis.local_name}_position", pyo.Param(continuous_set, initialize=true)
             )
         for quantity in quantities:
             if quantity.role is not Role.EXPRESSION:
@@ -117,15 +100,13 @@ class PyomoRun:
         for path in paths.values():
             for depth, (name, index) in enumerate(path[:-1]):
                 block_indices[path[:depth], name][index] = None
-        blocks = {(): self.block}
-        for (parent, name), indices in block_indices.items():
-            child = _add(blocks[parent], name, pyo.Block(*_index_sets(indices)))
-            blocks.update({(*parent, (name, index)): child[as_key(index)] for index in indices})
+        blocks: dict[Steps, Any] = {(): self.block}
+        for (parent, name), used in block_indices.items():
+            child = _add(blocks[parent], name, pyo.Block(*_index_sets(used)))
+            blocks.update({(*parent, (name, index)): child[as_key(index)] for index in used})
         for axis, edges in self._edges.items():
             path = paths[axis.position]
-            self._sets[axis] = _add(
-                blocks[path[:-1]], path[-1][0], ContinuousSet(initialize=range(len(edges)))
-            )
+            self._sets[axis] = _add(blocks[path[:-1]], path[-1][0], ContinuousSet(initialize=range(len(edges))))
         families: dict[tuple[Any, ...], list[Quantity]] = defaultdict(list)
         for q in sorted(quantities, key=lambda q: q.role is Role.DERIVATIVE):
             families[paths[q][:-1], paths[q][-1][0], self._axis(q), q.role is Role.EXPRESSION].append(q)
@@ -137,16 +118,11 @@ class PyomoRun:
                 indices = [self._components[q.state][1] for q in members if q.state]
             else:
                 slot = first.axis_slot if first.axis else len(indices[0])
-                before, after = (
-                    dict.fromkeys(i[:slot] for i in indices),
-                    dict.fromkeys(i[slot:] for i in indices),
-                )
+                before, after = (dict.fromkeys(i[:slot] for i in indices), dict.fromkeys(i[slot:] for i in indices))
                 sets = [*_index_sets(before), *([self._sets[axis]] if axis else []), *_index_sets(after)]
                 component = (pyo.Expression if is_expression else pyo.Var)(*sets, doc=first.doc or None)
             _add(blocks[parent], name, component)
-            self._components.update(
-                {q: (component, index) for q, index in zip(members, indices, strict=True)}
-            )
+            self._components.update({q: (component, index) for q, index in zip(members, indices, strict=True)})
 
     def member(self, quantity: Quantity, node: int = 0) -> Any:
         """A quantity's Var or Expression at a node."""
@@ -199,8 +175,7 @@ class PyomoRun:
             return self.levels[quantity][0]
         used, weights = setting._weights(np.array([position]))
         return sum(
-            weight * self.levels[quantity][i]
-            for i, weight in zip(used[0].tolist(), weights[0].tolist(), strict=True)
+            weight * self.levels[quantity][i] for i, weight in zip(used[0].tolist(), weights[0].tolist(), strict=True)
         )
 
     def _translate(self, graph: Node, axis: Axis | None, node: int) -> Any:
@@ -227,11 +202,7 @@ class PyomoRun:
         return any(r.quantity.axis is None and self._axis(r.quantity) for r in references([Ref(quantity)]))
 
     def between_nodes(
-        self,
-        ref: Ref,
-        axis: Axis,
-        position: float,
-        weights: Callable[[Quantity], Iterable[tuple[int, float]]],
+        self, ref: Ref, axis: Axis, position: float, weights: Callable[[Quantity], Iterable[tuple[int, float]]]
     ) -> Any:
         """A quantity at any position, with each variable read from its element's polynomial."""
         memo: dict[int, Any] = {}
@@ -269,11 +240,7 @@ class PyomoRun:
                 constraint[point] = self._translate(equation.residual, axis, node) == 0
         for equation in system.boundary_equations:
             body = self._translate(equation.residual, None, 0)
-            _add(
-                self.block,
-                equation.name.removeprefix("the ").replace(" ", "_"),
-                pyo.Constraint(expr=body == 0),
-            )
+            _add(self.block, equation.name.removeprefix("the ").replace(" ", "_"), pyo.Constraint(expr=body == 0))
 
 
 def _path(quantity: Quantity) -> Steps:

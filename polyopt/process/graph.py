@@ -153,9 +153,7 @@ def replay(
             continue
         stack.pop()
         if id(op) not in memo:
-            args = [
-                memo[id(a)] if isinstance(a, Op) else leaf(a) if isinstance(a, Ref) else a for a in op.args
-            ]
+            args = [memo[id(a)] if isinstance(a, Op) else leaf(a) if isinstance(a, Ref) else a for a in op.args]
             memo[id(op)] = (_ARITHMETIC.get(op.name) or functions[op.name])(*args)
     return memo[id(node)]
 

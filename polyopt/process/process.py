@@ -57,19 +57,13 @@ class Process:
     @property
     def variables(self) -> pd.DataFrame:
         """Every name of the model, with its kind, value, unit and meaning."""
-        rows = {
-            q.name: (_kind(q), _default(q), q.unit, q.doc)
-            for q in self._description.quantities
-            if is_public(q)
-        }
+        rows = {q.name: (_kind(q), _default(q), q.unit, q.doc) for q in self._description.quantities if is_public(q)}
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["kind", "value", "unit", "description"])
         return table.rename_axis("name")
 
     def _system(self, given: Iterable[Quantity] = (), solved: Iterable[Quantity] = ()) -> System:
         """The equations sorted for a task that sets `given`."""
-        changing = (
-            q for q in given if q.role is Role.FREE and not (q.initial and q.initial.value is not None)
-        )
+        changing = (q for q in given if q.role is Role.FREE and not (q.initial and q.initial.value is not None))
         key = (frozenset(changing), frozenset(solved))
         if key not in self._systems:
             self._systems[key] = System(self._description, self._symbols, *key)
@@ -106,7 +100,8 @@ class Process:
     def _label(self, quantity: Quantity) -> str:
         """A quantity's column: its short name, if a position tells the zones apart."""
         unique = self._is_chain and _plain(quantity.short_name) not in self._exact
-        return quantity.short_name if unique and len(self._axes) > 1 else quantity.name
+        numbered = len(self._axes) > 1 or any("[" in axis.name for axis in self._axes)
+        return quantity.short_name if unique and numbered else quantity.name
 
     def _axis_at(self, position: float, among: Iterable[Axis]) -> Axis | None:
         """The zone that holds a position. A junction belongs to the zone before it."""
@@ -122,9 +117,7 @@ class Process:
 
 def require_process(process: object) -> Process:
     if not isinstance(process, Process):
-        raise InputError(
-            f"Expected a Process, but got {type(process).__name__}. Wrap a Pyomo model in po.Process."
-        )
+        raise InputError(f"Expected a Process, but got {type(process).__name__}. Wrap a Pyomo model in po.Process.")
     return process
 
 

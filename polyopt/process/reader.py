@@ -15,18 +15,7 @@ from pyomo.network import Port
 
 from polyopt.errors import ModelError, PolyoptError
 from polyopt.process.catalogue import Catalogue, Index, as_key, with_point
-from polyopt.process.graph import (
-    Axis,
-    Description,
-    Equation,
-    Node,
-    Op,
-    Quantity,
-    Ref,
-    Role,
-    Where,
-    references,
-)
+from polyopt.process.graph import Axis, Description, Equation, Node, Op, Quantity, Ref, Role, Where, references
 from polyopt.process.symbols import same_function
 from polyopt.process.template import Position, call_rule
 from polyopt.process.translate import Translator, Unsupported
@@ -103,15 +92,13 @@ class _Reader:
         if not hasattr(component, "is_reference"):
             raise Unsupported("it reaches into a Block indexed by a ContinuousSet. Index the Vars instead")
         axis, slot = self.catalogue.locate(component)
-        point = index[slot] if axis else None
+        point: Any = index[slot] if axis else None
         others = index[:slot] + index[slot + 1 :] if axis else index
         if any(hasattr(i, "is_expression_type") for i in others):
             raise Unsupported(f"{component.local_name} is not indexed by the ContinuousSet in that place")
         running = isinstance(point, Position)
         if axis and not (point.axis is axis if running else isinstance(point, numbers.Real)):
-            raise Unsupported(
-                f"it takes {component.local_name} at {point}; delays and shifts are not supported"
-            )
+            raise Unsupported(f"it takes {component.local_name} at {point}; delays and shifts are not supported")
         if component.is_reference():
             concrete = with_point(others, slot, axis.last) if axis and running else index
             component, index = self.catalogue.dereference(component, concrete)
@@ -182,9 +169,7 @@ class _Reader:
             rule = self._along(slot, constraint, constraint.rule, index)
             template, tested_ends = self._template(rule, axis, self.translate.residual)
         if template is not None:
-            self.description.equations.append(
-                Equation(self.catalogue.name(constraint, index), template, axis)
-            )
+            self.description.equations.append(Equation(self.catalogue.name(constraint, index), template, axis))
         for point, member in members.items():
             inner = point not in (axis.first, axis.last)
             if not tested_ends or not member.active or (inner and template is not None):
@@ -192,9 +177,7 @@ class _Reader:
             residual = self._residual(member)
             where = Where.START if point == axis.first else Where.END
             if template is None or not same_function(template, where, point, residual):
-                self.description.equations.append(
-                    Equation(self.catalogue.name(constraint, keys[point]), residual)
-                )
+                self.description.equations.append(Equation(self.catalogue.name(constraint, keys[point]), residual))
 
     def _define(self, quantity: Quantity) -> None:
         """Read an Expression's body. One that cannot be read is refused only when something uses it."""
@@ -246,9 +229,7 @@ class _Reader:
         if quantity.axis or integrand is None:
             raise Unsupported("polyopt cannot read its integrand. Write it as a state that starts at zero")
         rate, _ = self._template(
-            lambda t: integrand(component.parent_block(), *with_point(index, component.loc, t)),
-            axis,
-            self.translate,
+            lambda t: integrand(component.parent_block(), *with_point(index, component.loc, t)), axis, self.translate
         )
         assert rate is not None
 
@@ -270,9 +251,7 @@ class _Reader:
             if derivative.role is not Role.DERIVATIVE or state is None or state.derivative is derivative:
                 continue
             if state.derivative is not None:
-                raise ModelError(
-                    f"{state.name} has two DerivativeVars, {state.derivative} and {derivative}. Keep one."
-                )
+                raise ModelError(f"{state.name} has two DerivativeVars, {state.derivative} and {derivative}. Keep one.")
             state.role, state.derivative = Role.FREE, derivative
             state.initial = Quantity(
                 state.name, Role.INITIAL, state=state, value=state.pinned.get(Where.START), family=state.family,

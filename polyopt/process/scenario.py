@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from polyopt.process.profile import Profile, Setting, as_setting
 from polyopt.process.symbols import Formula
 from polyopt.process.system import System
 
-Conditions = Mapping[str, Any] | pd.Series
+Conditions: TypeAlias = Mapping[str, Any] | pd.Series
 
 
 def read_conditions(process: Process, conditions: Conditions | None, context: str) -> dict[Quantity, Setting]:
@@ -55,9 +55,7 @@ class Scenario:
         setting = self.settings.get(quantity, quantity.value)
         if setting is None:
             form = "its value or profile" if quantity.axis else "its value"
-            raise InputError(
-                f"The model gives {quantity.name!r} no single value. Give {form} in `conditions`."
-            )
+            raise InputError(f"The model gives {quantity.name!r} no single value. Give {form} in `conditions`.")
         return setting
 
     def values(self, quantity: Quantity, positions: Floats) -> Floats:

@@ -71,11 +71,7 @@ class System:
     """
 
     def __init__(
-        self,
-        description: Description,
-        symbols: Symbols,
-        given: frozenset[Quantity],
-        solved: frozenset[Quantity],
+        self, description: Description, symbols: Symbols, given: frozenset[Quantity], solved: frozenset[Quantity]
     ) -> None:
         self.description = description
         self._symbols = symbols
@@ -86,9 +82,7 @@ class System:
         self._outputs: dict[tuple[Ref, ...], Formula] = {}
         self._lifted: dict[Ref, Ref] = {}
         sorted_axes = [self._sort_path(axis) for axis in description.axes]
-        self.zones = [
-            self._zone(axis, *parts) for axis, parts in zip(description.axes, sorted_axes, strict=True)
-        ]
+        self.zones = [self._zone(axis, *parts) for axis, parts in zip(description.axes, sorted_axes, strict=True)]
         self.zone_of = {zone.axis: zone for zone in self.zones}
         self.boundary_equations = self._choose_boundary_equations()
         boundary = self._assemble(self.boundary_equations)
@@ -97,9 +91,7 @@ class System:
         self.boundary_names = boundary.names
         self.boundary = symbols.formula(column(boundary.residuals))
         formulas = [self.boundary, *(zone.rates for zone in self.zones)]
-        self.knowns = {
-            ref.quantity for formula in formulas for ref in formula.args if self.is_known(ref.quantity)
-        }
+        self.knowns = {ref.quantity for formula in formulas for ref in formula.args if self.is_known(ref.quantity)}
 
     def is_known(self, quantity: Quantity) -> bool:
         """Whether the task supplies the value, rather than the equations."""
@@ -171,9 +163,7 @@ class System:
         for rows, columns in blocks:
             for row, ref in zip(rows, (unknowns[j] for j in columns), strict=True):
                 source[ref] = equations[row].name
-                residual = symbols.substitute(
-                    residuals[row], {r: explicit[r] for r in held[row] if r in explicit}
-                )
+                residual = symbols.substitute(residuals[row], {r: explicit[r] for r in held[row] if r in explicit})
                 solution = _solve_linear(residual, symbols[ref]) if len(rows) == 1 else None
                 if solution is None:
                     implicit[ref] = residual
@@ -218,9 +208,7 @@ class System:
 
     def _choose_boundary_equations(self) -> list[Equation]:
         started = [
-            Equation(
-                f"the initial value of {state}", Op("minus", (Ref(state, Where.START), Ref(state.initial)))
-            )
+            Equation(f"the initial value of {state}", Op("minus", (Ref(state, Where.START), Ref(state.initial))))
             for zone in self.zones
             for state in zone.states
             if state.initial and (state in self._given or Where.START in state.pinned)
@@ -228,9 +216,7 @@ class System:
         chosen, optional = list(started), []
         for equation in self.description.equations:
             if equation.axis is None:
-                refs = [
-                    ref for ref in references([equation.residual]) if ref.quantity.role is not Role.EXPRESSION
-                ]
+                refs = [ref for ref in references([equation.residual]) if ref.quantity.role is not Role.EXPRESSION]
                 free = [ref for ref in refs if ref.quantity.role in (Role.FREE, Role.DERIVATIVE)]
                 if len(free) != 1 or free[0].where is not Where.START:
                     chosen.append(equation)
@@ -261,9 +247,7 @@ class System:
             if ref not in number:
                 number[ref] = len(number)
                 zone = self.zone_of.get(ref.quantity.axis) if ref.quantity.axis else None
-                if (
-                    zone and ref.quantity in zone.algebraics
-                ):  # its zone's algebraic equations hold at that end
+                if zone and ref.quantity in zone.algebraics:  # its zone's algebraic equations hold at that end
                     row = zone.algebraics.index(ref.quantity)
                     names.append(zone.equations[len(zone.states) + row])
                     residuals.append(self._at_ends(self._moved(self._balances[zone.axis][row], ref.where)))
@@ -292,27 +276,18 @@ class System:
         for rows, columns in blocks:
             unknowns = [boundary.unknowns[j] for j in columns]
             residual = column([boundary.residuals[row] for row in rows])
-            ends = {
-                r.quantity.axis
-                for r in symbols.refs(residual)
-                if r.where is Where.END and r.quantity.derivative
-            }
+            ends = {r.quantity.axis for r in symbols.refs(residual) if r.where is Where.END and r.quantity.derivative}
             zones = [zone for zone in self.zones if zone.axis in ends]
             direct = len(rows) == 1 and not any(depends_on(zone, unknowns) for zone in zones)
             solution = _solve_linear(residual, symbols[unknowns[0]]) if direct else None
             formula = symbols.formula(residual if solution is None else solution)
-            stages.append(
-                Stage(unknowns, [boundary.names[row] for row in rows], formula, solution is not None, zones)
-            )
+            stages.append(Stage(unknowns, [boundary.names[row] for row in rows], formula, solution is not None, zones))
         return stages
 
 
 def depends_on(zone: Zone, unknowns: Sequence[Ref]) -> bool:
     """Whether any of the boundary unknowns is a start value or a parameter of the zone."""
-    return any(
-        ref in zone.parameters or (ref.where is Where.START and ref.quantity in zone.states)
-        for ref in unknowns
-    )
+    return any(ref in zone.parameters or (ref.where is Where.START and ref.quantity in zone.states) for ref in unknowns)
 
 
 def _solve_linear(residual: Any, unknown: Any) -> Any | None:

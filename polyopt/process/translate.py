@@ -61,9 +61,7 @@ class Translator:
         elif isinstance(relation, tuple) and len(relation) == 2:
             left, right = relation
         else:
-            raise Unsupported(
-                "it is not an equality. Deactivate it, and state limits as bounds on the unknowns"
-            )
+            raise Unsupported("it is not an equality. Deactivate it, and state limits as bounds on the unknowns")
         return Op("minus", (self(left), self(right)))
 
     def _leaf(self, item: Any) -> Node | None:

@@ -86,11 +86,7 @@ class _Solver:
         self.lenient = guides is not None
         self.integrators = {
             zone: ZoneIntegrator(
-                zone,
-                scenario,
-                tolerance,
-                guides or {},
-                None if wanted is None else wanted.get(zone.axis, np.empty(0)),
+                zone, scenario, tolerance, guides or {}, None if wanted is None else wanted.get(zone.axis, np.empty(0))
             )
             for zone in system.zones
         }
@@ -173,8 +169,9 @@ class _Solver:
             self.paths.pop(zone.axis, None)
         if not self.lenient:
             raise failure or SolveError(
-                f"The equations {listing(stage.equations)} could not be solved for {listing(map(str, stage.unknowns))}. "
-                "Check that they give no NaN, and give these variables start values and bounds near the solution."
+                f"The equations {listing(stage.equations)} could not be solved for "
+                f"{listing(map(str, stage.unknowns))}. Check that they give no NaN, and give these variables start "
+                "values and bounds near the solution."
             )
 
     def _shoot(self, stage: Stage, zones: list[Zone], start: Floats, floor: Floats, shots: int) -> bool:
@@ -193,9 +190,7 @@ class _Solver:
                 starts = np.append(self._starts(zone), later).reshape(shots, -1)
                 spans = itertools.pairwise(nodes[zone])
                 paths = [self._shot(zone, states, *span) for states, span in zip(starts, spans, strict=True)]
-                mismatch += [
-                    p.values[-1, : starts.shape[1]] - x for p, x in zip(paths, starts[1:], strict=False)
-                ]
+                mismatch += [p.values[-1, : starts.shape[1]] - x for p, x in zip(paths, starts[1:], strict=False)]
                 self._keep(zone, Path.join(paths))
             return np.concatenate([stage.formula(self.scalars), *mismatch])
 

@@ -22,9 +22,11 @@ from polyopt.process.system import Zone
 from polyopt.simulation.newton import Bounds, find_root
 
 # Fractions of a piece at which its path is recorded: dense at first, where fast transients lie.
-_FINE = tuple(np.concatenate([np.geomspace(1e-7, 1 / 64, 25)[:-1], np.arange(2, 129) / 128]))
+_FINE = tuple(np.concatenate([np.geomspace(1e-8, 1 / 64, 61)[:-1], np.arange(8, 513) / 512]))
 MOST_RESCALINGS = 6
-_COARSE = tuple(np.arange(1, 9) / 8)
+# Recorded beside any wanted positions, so that a short-lived state's true size is seen.
+_PROBES = np.array([1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.6])
+_COARSE = tuple(np.arange(1, 17) / 16)
 
 
 @dataclass
@@ -54,14 +56,7 @@ def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
     """
     count, others = rates.size, len(rates.args) - rates.size
     s, x, z = ca.SX.sym("s"), ca.SX.sym("x", states), ca.SX.sym("z", count - states)
-    sizes = {
-        "length": 1,
-        "scale": count,
-        "first": others,
-        "change": others,
-        "guided": states,
-        "slope": states,
-    }
+    sizes = {"length": 1, "scale": count, "first": others, "change": others, "guided": states, "slope": states}
     p = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
     both = rates.function(ca.vertcat(ca.vertcat(x, z) * p["scale"], p["first"] + s * p["change"]))
     slopes = ca.if_else(p["guided"], p["slope"], both[:states, 0]) * p["length"] / p["scale"][:states, 0]
@@ -87,9 +82,7 @@ def _integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance:
 
 def guesses(quantities: Sequence[Quantity]) -> Floats:
     """The model's own start values or, without them, a point inside the bounds."""
-    fallback = [
-        (q.lower + q.upper) / 2 if np.isfinite(q.upper - q.lower) else q.scale or 1.0 for q in quantities
-    ]
+    fallback = [(q.lower + q.upper) / 2 if np.isfinite(q.upper - q.lower) else q.scale or 1.0 for q in quantities]
     values = [other if q.value is None else q.value for q, other in zip(quantities, fallback, strict=True)]
     return np.clip(np.array(values, dtype=float), *bounds_of(quantities))
 
@@ -125,14 +118,10 @@ class ZoneIntegrator:
         self._guides = {zone.states.index(q): guide for q, guide in guides.items() if q in zone.states}
         self._wanted = wanted
         first, last = scenario.spans[zone.axis]
-        knots = np.concatenate(
-            [scenario.breaks(zone.axis), *(guide.times for guide in self._guides.values())]
-        )
+        knots = np.concatenate([scenario.breaks(zone.axis), *(guide.times for guide in self._guides.values())])
         self.breaks = np.unique(np.clip(knots, first, last))
         self._others = zone.rates.args[len(zone.variables) :]
-        self._varying = [
-            i for i, ref in enumerate(self._others) if scenario.is_given(ref) and scenario.varies(ref)
-        ]
+        self._varying = [i for i, ref in enumerate(self._others) if scenario.is_given(ref) and scenario.varies(ref)]
         self._algebraic = guesses(zone.algebraics)
         self._scale: Floats | None = None
 
@@ -200,12 +189,14 @@ class ZoneIntegrator:
             grid = np.array(_FINE if len(self.breaks) < 8 else _COARSE)
             positions = np.append(start + length * grid[:-1], end)
         else:
-            positions = np.append(self._wanted[(self._wanted > start) & (self._wanted < end)], end)
-            grid = (positions - start) / length
+            inside = self._wanted[(self._wanted > start) & (self._wanted < end)]
+            shares = (inside - start) / length
+            probes = _PROBES[np.abs(_PROBES[:, None] - shares).min(axis=1, initial=1.0) > _PROBES / 10]
+            order = np.argsort(np.concatenate([shares, probes, [1.0]]))
+            grid = np.concatenate([shares, probes, [1.0]])[order]
+            positions = np.concatenate([inside, start + length * probes, [end]])[order]
         if not zone.states:
-            rest = [
-                self._consistent(states, first + s * change, t) for s, t in zip(grid, positions, strict=True)
-            ]
+            rest = [self._consistent(states, first + s * change, t) for s, t in zip(grid, positions, strict=True)]
             return Path(np.append(start, positions), np.vstack([initial, *rest]))
         guided, slopes = np.zeros(len(states)), np.zeros(len(states))
         for i, guide in self._guides.items():
@@ -266,9 +257,7 @@ class ZoneIntegrator:
                 offset = 1 + len(initial) + len(first)
                 shorter[offset : offset + len(first)] *= share
                 result = self._integrate((1.0,), initial, shorter)
-                reached, failed, values = (
-                    (reached, share, values) if result is None else (share, failed, result[0])
-                )
+                reached, failed, values = (reached, share, values) if result is None else (share, failed, result[0])
             rates = zone.rates.at(np.concatenate([values, first + reached * change]))
             beyond = values.copy()
             beyond[: len(zone.states)] += 4 * (failed - reached) * length * rates[: len(zone.states)]

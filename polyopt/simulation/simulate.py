@@ -47,9 +47,7 @@ def simulate(
     if not 1e-14 <= finite_number(tolerance, "tolerance") < 1:
         raise InputError(f"tolerance must lie between 1e-14 and 1, but is {tolerance}.")
     request = Request.read(process, times, conditions, outputs)
-    solution = solve_scenario(
-        request.scenario, tolerance, {a: np.unique(p) for a, p in request.positions.items()}
-    )
+    solution = solve_scenario(request.scenario, tolerance, {a: np.unique(p) for a, p in request.positions.items()})
     return request.table(solution)
 
 
@@ -65,10 +63,7 @@ class Request:
 
     @staticmethod
     def read(
-        process: Process,
-        times: ArrayLike | None,
-        conditions: Conditions | None,
-        outputs: Sequence[str] | None,
+        process: Process, times: ArrayLike | None, conditions: Conditions | None, outputs: Sequence[str] | None
     ) -> Request:
         settings = read_conditions(require_process(process), conditions, "conditions")
         system = process._system(settings)
@@ -82,11 +77,7 @@ class Request:
                     raise InputError(f"times: {position:g} lies in none of the model's zones.")
         formulas = [system.output([Ref(q) for q in group]) for group in _by_axis(columns).values()]
         return Request(
-            make_scenario(system, settings, formulas, positions, "simulate"),
-            index,
-            columns,
-            positions,
-            process,
+            make_scenario(system, settings, formulas, positions, "simulate"), index, columns, positions, process
         )
 
     def table(self, solution: Solution) -> pd.DataFrame:
@@ -105,17 +96,13 @@ class Request:
             table[name] = np.full(len(wanted), np.nan)
             for quantity in sorted(members, key=lambda q: -q.axis.first if q.axis else 0.0):
                 rows = (
-                    _inside(self.process, quantity.axis, wanted)
-                    if quantity.axis
-                    else np.ones(len(wanted), dtype=bool)
+                    _inside(self.process, quantity.axis, wanted) if quantity.axis else np.ones(len(wanted), dtype=bool)
                 )
                 table[name][rows] = values[quantity][rows]
         return pd.DataFrame(table, index=self.index)
 
 
-def read_outputs(
-    solution: Solution, quantities: Sequence[Quantity], axis: Axis | None, positions: Floats
-) -> Floats:
+def read_outputs(solution: Solution, quantities: Sequence[Quantity], axis: Axis | None, positions: Floats) -> Floats:
     """Quantities at positions, with the first point's own rule where an Expression has one."""
     system = solution.scenario.system
     values = solution.evaluate(system.output([Ref(q) for q in quantities]), axis, positions)

@@ -18,10 +18,7 @@ class _Callback(ca.Callback):
     """A Python function that reads and writes CasADi's memory in place."""
 
     def __init__(
-        self,
-        inputs: Sequence[Any],
-        outputs: Sequence[tuple[Any, Callable[..., Any]]],
-        raised: list[BaseException],
+        self, inputs: Sequence[Any], outputs: Sequence[tuple[Any, Callable[..., Any]]], raised: list[BaseException]
     ) -> None:
         super().__init__()
         self._inputs, self._outputs, self._raised = inputs, outputs, raised
@@ -86,10 +83,7 @@ def solve(program: Program, options: dict[str, Any]) -> Outcome:
         with contextlib.redirect_stdout(io.StringIO()) as complaint:
             solver = ca.nlpsol("ipopt", "ipopt", {"x": x, "f": f(x), "g": g(x)}, settings)
     except RuntimeError as error:
-        reason = (
-            complaint.getvalue().strip().split("\n")[0]
-            or str(error).strip().split("\n")[-1].split(": ", 1)[-1]
-        )
+        reason = complaint.getvalue().strip().split("\n")[0] or str(error).strip().split("\n")[-1].split(": ", 1)[-1]
         raise InputError(f"IPOPT refuses its options: {reason}") from error
     result = solver(**start)
     statistics = solver.stats()

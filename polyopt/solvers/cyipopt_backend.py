@@ -58,16 +58,12 @@ def solve(program: Program, options: dict[str, Any]) -> Outcome:
             "or use the default back end."
         ) from error
     adapter, zeros = _Adapter(program), np.zeros(program.rows)
-    problem = cyipopt.Problem(
-        len(program.start), program.rows, adapter, program.lower, program.upper, zeros, zeros
-    )
+    problem = cyipopt.Problem(len(program.start), program.rows, adapter, program.lower, program.upper, zeros, zeros)
     # Without this check a NaN derivative reaches the linear solver, which may crash.
     for name, value in {"check_derivatives_for_naninf": "yes", **options}.items():
         try:
             problem.add_option(name, value)
         except TypeError as error:
-            raise InputError(
-                f"IPOPT refuses its options: check the name and value of {name}={value!r}."
-            ) from error
+            raise InputError(f"IPOPT refuses its options: check the name and value of {name}={value!r}.") from error
     x, report = problem.solve(program.start)
     return Outcome(x, _STATUS.get(report["status"], f"Status_{report['status']}"), adapter.iterations)

@@ -109,9 +109,7 @@ class Information:
         self.decrease = 0.0
 
         def damping_rows(columns: Indices) -> Floats:
-            return (
-                np.zeros((0, len(columns))) if damping is None else np.diag((damping * self._scale)[columns])
-            )
+            return np.zeros((0, len(columns))) if damping is None else np.diag((damping * self._scale)[columns])
 
         rest, rest_residuals = [damping_rows(self._shared)], [np.zeros(len(damping_rows(self._shared)))]
         for unit in units:
@@ -120,10 +118,7 @@ class Information:
                 unit.jacobian * self._scale[unit.columns],
                 damping_rows(unit.columns)[is_own if damping is not None else []],
             )
-            jacobian, residuals = (
-                np.vstack([jacobian, extra]),
-                np.append(unit.residuals, np.zeros(len(extra))),
-            )
+            jacobian, residuals = (np.vstack([jacobian, extra]), np.append(unit.residuals, np.zeros(len(extra))))
             span, basis, null = _split(jacobian[:, is_own])
             overlap, explained = span.T @ jacobian[:, ~is_own], span.T @ residuals
             self._parts.append(_Eliminated(unit, is_own, basis, -basis @ overlap))
@@ -135,9 +130,7 @@ class Information:
         span, self._basis, null = _split(np.vstack(rest))
         self.decrease += float(np.sum((span.T @ np.concatenate(rest_residuals)) ** 2))
         directions = self._spread(null)
-        self.undetermined |= (np.abs(directions) > NULL_SHARE * np.linalg.norm(directions, axis=0)).any(
-            axis=1
-        )
+        self.undetermined |= (np.abs(directions) > NULL_SHARE * np.linalg.norm(directions, axis=0)).any(axis=1)
 
     def _spread(self, shared: Floats, parts: Sequence[_Eliminated] | None = None) -> Floats:
         """Extend directions in the shared unknowns by each unit's best response."""

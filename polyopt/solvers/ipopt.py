@@ -48,9 +48,7 @@ class Ipopt:
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
-            raise InputError(
-                f"There is no IPOPT back end {self.backend!r}. {suggest(self.backend, BACKENDS)}"
-            )
+            raise InputError(f"There is no IPOPT back end {self.backend!r}. {suggest(self.backend, BACKENDS)}")
         if not isinstance(self.options, Mapping):
             raise InputError("IPOPT's options must be a dict, such as {'max_iter': 500}.")
 

@@ -59,22 +59,16 @@ def from_first_row(table):
 @pytest.mark.parametrize("backend", ["casadi", "cyipopt"])
 def test_alpha_pinene(benchmark_data, backend):
     run = po.Experiment(read(benchmark_data, "pinene"), conditions={"y": 0.0, "y[1]": 100.0})
-    fit = po.fit(
-        kinetics(5, pinene_rates, 5), [run], {"k": po.Parameter(0.0, lower=0)}, solver=po.Ipopt(backend)
-    )
+    fit = po.fit(kinetics(5, pinene_rates, 5), [run], {"k": po.Parameter(0.0, lower=0)}, solver=po.Ipopt(backend))
     assert fit.sum_of_squares == pytest.approx(19.8721, rel=1e-5)
     assert fit.dof == 35
-    np.testing.assert_allclose(
-        fit.parameters["estimate"] * 1e5, [5.92585, 2.96340, 2.04728, 27.4468, 3.99795], 1e-5
-    )
+    np.testing.assert_allclose(fit.parameters["estimate"] * 1e5, [5.92585, 2.96340, 2.04728, 27.4468, 3.99795], 1e-5)
     np.testing.assert_allclose(fit.parameters["std_error"] * 1e5, [0.0507, 0.0491, 0.310, 2.32, 0.838], 2e-3)
 
 
 def test_gas_oil(benchmark_data):
     process = kinetics(3, lambda k, y1, y2: (-(k[1] + k[3]) * y1**2, k[1] * y1**2 - k[2] * y2), 2)
-    fit = po.fit(
-        process, [from_first_row(read(benchmark_data, "gas_oil"))], {"k": po.Parameter(0.0, lower=0)}
-    )
+    fit = po.fit(process, [from_first_row(read(benchmark_data, "gas_oil"))], {"k": po.Parameter(0.0, lower=0)})
     assert fit.sum_of_squares == pytest.approx(5.2366e-3, rel=1e-5)
     np.testing.assert_allclose(fit.parameters["estimate"], [11.8467, 8.34452, 1.00144], 1e-5)
     np.testing.assert_allclose(fit.parameters["std_error"], [0.335, 0.316, 0.359], 2e-3)
@@ -91,9 +85,7 @@ def test_methanol_ends_on_a_bound(benchmark_data):
 
 def test_marine_population_with_unknown_initial_states(benchmark_data):
     table = read(benchmark_data, "marine")
-    estimate = {"k": po.Parameter(0.0, lower=0)} | {
-        name: po.Parameter(y) for name, y in table.iloc[0, 1:].items()
-    }
+    estimate = {"k": po.Parameter(0.0, lower=0)} | {name: po.Parameter(y) for name, y in table.iloc[0, 1:].items()}
     fit = po.fit(kinetics(15, marine_rates, 8), [po.Experiment(table)], estimate)
     # The published 1.97462e7 carries the error of COPS's own mesh; the exact ODE gives the second figure.
     assert fit.sum_of_squares == pytest.approx(1.97462e7, rel=5e-5)

@@ -110,12 +110,8 @@ def test_odrpack_ellipse_however_it_is_written(benchmark_data, constants, variab
     fit = po.fit(po.Process(m), [run], starts(-1, -3, 0.09, 0.02, 0.08), {"v": 1, "h": 1})
     # ODRPACK's 0.0882420 is a little low, as it only penalises the constraint.
     assert (fit.sum_of_squares, fit.dof) == (pytest.approx(0.0882471, rel=1e-6), 15)
-    assert_allclose(
-        fit.parameters["estimate"], [-0.999381, -2.931048, 0.0875730, 0.0162300, 0.0797538], rtol=1e-4
-    )
-    assert_allclose(
-        fit.intervals(scaled=True)["std_error"], [0.111, 0.110, 0.00411, 0.00275, 0.00350], rtol=5e-3
-    )
+    assert_allclose(fit.parameters["estimate"], [-0.999381, -2.931048, 0.0875730, 0.0162300, 0.0797538], rtol=1e-4)
+    assert_allclose(fit.intervals(scaled=True)["std_error"], [0.111, 0.110, 0.00411, 0.00275, 0.00350], rtol=5e-3)
 
 
 def test_odrpack_dielectric_spectrum_with_correlated_responses(benchmark_data):
@@ -131,9 +127,7 @@ def test_odrpack_dielectric_spectrum_with_correlated_responses(benchmark_data):
     names = ["storage", "loss"]
     covariance = pd.DataFrame(np.linalg.inv([[559.6, -1634], [-1634, 8397]]), names, names)
     sigma = {"f": (100 * table["f"]).where(table["f"] >= 100)}
-    fit = po.fit(
-        po.Process(m), [po.Experiment(table)], starts(4, 2, 7, 0.4, 0.5), sigma, error_covariance=covariance
-    )
+    fit = po.fit(po.Process(m), [po.Experiment(table)], starts(4, 2, 7, 0.4, 0.5), sigma, error_covariance=covariance)
     assert (fit.sum_of_squares, fit.dof) == (pytest.approx(0.42053892, rel=1e-7), 37)
     assert_allclose(fit.parameters["estimate"], [4.379988, 2.433306, 8.002885, 0.510115, 0.517390], rtol=1e-5)
     # ODRPACK counts rows, not values, and so has 16 degrees of freedom.

@@ -26,9 +26,7 @@ def cubics(b, x):
 
 def seasons(b, x):
     waves = ((2, 12), (5, b[4]), (8, b[7]))
-    return b[1] + sum(
-        b[i] * cos(2 * pi * x / period) + b[i + 1] * sin(2 * pi * x / period) for i, period in waves
-    )
+    return b[1] + sum(b[i] * cos(2 * pi * x / period) + b[i + 1] * sin(2 * pi * x / period) for i, period in waves)
 
 
 MODELS = {
@@ -58,9 +56,7 @@ MODELS = {
 def fit_problem(folder, name, start, as_variable):
     """The fit, and the certified estimates and standard deviations."""
     lines = (folder / "nist" / f"{name}.dat").read_text().splitlines()
-    header = np.array(
-        [line.split("=")[1].split() for line in lines[:60] if re.match(r"\s*b\d+\s*=", line)], float
-    )
+    header = np.array([line.split("=")[1].split() for line in lines[:60] if re.match(r"\s*b\d+\s*=", line)], float)
     data = np.loadtxt(lines[60:])
     inputs = range(1, data.shape[1])
     m = pyo.ConcreteModel()

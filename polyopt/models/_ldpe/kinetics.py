@@ -68,9 +68,7 @@ def _add_arrhenius(
 def add_rates(b: Any, m: Any, efficiencies: dict[int, Any]) -> None:
     """Give a zone the net rate of each flow, per volume, in `b._rate`, and the heat release in `b._heat`."""
     b._by_T = pyo.Expression(b.z, rule=lambda b, z: (1 / REFERENCE_T - 1 / b.T[z]) / R)
-    b._by_P = pyo.Expression(
-        b.z, rule=lambda b, z: (REFERENCE_P / REFERENCE_T - b.P[z] / b.T[z]) * (WORK / R)
-    )
+    b._by_P = pyo.Expression(b.z, rule=lambda b, z: (REFERENCE_P / REFERENCE_T - b.P[z] / b.T[z]) * (WORK / R))
 
     def name(label: str, rule: Any, *sets: Any) -> Any:
         b.add_component(f"_{label}", pyo.Expression(b.z, *sets, rule=lambda b, z, *index: rule(z, *index)))
@@ -84,9 +82,7 @@ def add_rates(b: Any, m: Any, efficiencies: dict[int, Any]) -> None:
 
         return name(label, rule, k.index_set()) if k.is_indexed() else name(label, rule)
 
-    kp11, kp12, kp21, kp22, kt11, kt22, kfm1, kfm2, kfp, kb, kbeta, kd, ks, ksp = map(
-        rate_constant, RATE_CONSTANTS
-    )
+    kp11, kp12, kp21, kp22, kt11, kt22, kfm1, kfm2, kfp, kb, kbeta, kd, ks, ksp = map(rate_constant, RATE_CONSTANTS)
     kt12 = name("kt12", lambda z: pyo.sqrt(kt11[z] * kt22[z]))
     m1 = name("M1", lambda z: b.F1[z] / b._q[z])
     m2 = name("M2", lambda z: b.F2[z] / b._q[z])
@@ -94,20 +90,16 @@ def add_rates(b: Any, m: Any, efficiencies: dict[int, Any]) -> None:
     transfer = name("transfer", lambda z: sum(ks[z, j] * b.FS[z, j] for j in m.agents) / b._q[z])
     added = name("added", lambda z: sum(ksp[z, j] * b.FS[z, j] for j in m.agents) / b._q[z])
     initiation = name(
-        "initiation",
-        lambda z: 2 * sum(efficiencies[i] * kd[z, i] * b.FI[z, i] for i in m.initiators) / b._q[z],
+        "initiation", lambda z: 2 * sum(efficiencies[i] * kd[z, i] * b.FI[z, i] for i in m.initiators) / b._q[z]
     )
     primary = name("primary", lambda z: initiation[z] / (kp11[z] * m1[z] + kp22[z] * m2[z]))
 
     # Live chains are quasi-steady. l01 and l02 are their concentrations by radical type.
-    ratio = name(
-        "ratio", lambda z: (kp12[z] + kfm1[z]) * m2[z] / ((kp21[z] + kfm2[z]) * m1[z] + kfp[z] * mu1[z])
-    )
+    ratio = name("ratio", lambda z: (kp12[z] + kfm1[z]) * m2[z] / ((kp21[z] + kfm2[z]) * m1[z] + kfp[z] * mu1[z]))
     l01 = name(
         "l01",
         lambda z: pyo.sqrt(
-            abs(initiation[z]) / (2 * (kt11[z] + ratio[z] * (2 * kt12[z] + ratio[z] * kt22[z])))
-            + RADICAL_FLOOR**2
+            abs(initiation[z]) / (2 * (kt11[z] + ratio[z] * (2 * kt12[z] + ratio[z] * kt22[z]))) + RADICAL_FLOOR**2
         ),
     )
     l02 = name("l02", lambda z: ratio[z] * l01[z])
@@ -133,9 +125,7 @@ def add_rates(b: Any, m: Any, efficiencies: dict[int, Any]) -> None:
     to2 = name("to2", lambda z: kp12[z] * m2[z])
     loss1 = name("loss1", lambda z: to2[z] + stop1[z] + meets1[z])
     loss2 = name("loss2", lambda z: to1[z] + stop2[z] + meets2[z])
-    l11 = name(
-        "l11", lambda z: (to1[z] * gain2[z] + loss2[z] * gain1[z]) / (loss1[z] * loss2[z] - to1[z] * to2[z])
-    )
+    l11 = name("l11", lambda z: (to1[z] * gain2[z] + loss2[z] * gain1[z]) / (loss1[z] * loss2[z] - to1[z] * to2[z]))
     l12 = name("l12", lambda z: (gain2[z] + to2[z] * l11[z]) / loss2[z])
 
     rates = {

@@ -117,9 +117,7 @@ def ldpe_zones() -> list[LDPEZone]:
     ]
 
 
-def check_plant(
-    zones: Sequence[LDPEZone], initiators: Sequence[LDPEInitiator], agents: Sequence[LDPEAgent]
-) -> None:
+def check_plant(zones: Sequence[LDPEZone], initiators: Sequence[LDPEInitiator], agents: Sequence[LDPEAgent]) -> None:
     for kind, items, argument in (
         (LDPEZone, zones, "zones"),
         (LDPEInitiator, initiators, "initiators"),
@@ -132,14 +130,21 @@ def check_plant(
             value = finite_number(getattr(zone, name), f"Zone {number}: {name}")
             may_be_zero = name in ("U", "feed", "dose")
             if value < 0 or (value == 0 and not may_be_zero):
-                raise InputError(
-                    f"Zone {number}: {name} must be {'zero or ' * may_be_zero}positive, but is {value:g}."
-                )
+                raise InputError(f"Zone {number}: {name} must be {'zero or ' * may_be_zero}positive, but is {value:g}.")
         if len(zone.efficiencies) != (len(initiators) if zone.dose else 0):
             raise InputError(
                 f"Zone {number} has {len(zone.efficiencies)} efficiencies. A zone with a dose needs one for each "
                 f"of the {len(initiators)} initiators, and a zone without a dose needs none."
             )
+    species = [(f"Initiator {i}", x.molar_mass, [x.share, x.k0]) for i, x in enumerate(initiators, 1)]
+    species += [
+        (f"Agent {j}", x.molar_mass, [x.share, x.transfer[0], x.incorporation[0]]) for j, x in enumerate(agents, 1)
+    ]
+    for label, molar_mass, factors in species:
+        if finite_number(molar_mass, f"{label}: molar_mass") <= 0:
+            raise InputError(f"{label}: molar_mass must be positive, but is {molar_mass:g}.")
+        if min(finite_number(value, f"{label}: its share and k0") for value in factors) < 0:
+            raise InputError(f"{label}: its share and k0 must not be negative.")
     if not zones or not zones[0].feed:
         raise InputError("The plant needs at least one zone, and the first zone needs a feed.")
     if abs(sum(initiator.share for initiator in initiators) - 1) > 1e-6:

@@ -89,9 +89,7 @@ def lee_kesler_gas(temperature: Any, volumes: dict[str, Any]) -> tuple[Any, Any]
     for name, fluid in FLUIDS.items():
         z, by_t, by_v, cv = _compressibility(fluid, temperature / _CRITICAL_T, volumes[name])
         residual_cp[name] = cv - 1 + (z + by_t) ** 2 / (z - by_v)
-    volume, cp = (
-        x["simple"] + _REFERENCE_WEIGHT * (x["reference"] - x["simple"]) for x in (volumes, residual_cp)
-    )
+    volume, cp = (x["simple"] + _REFERENCE_WEIGHT * (x["reference"] - x["simple"]) for x in (volumes, residual_cp))
     t = (temperature - 500) / 100
     density = ETHYLENE * _CRITICAL_P * 101.325 / (_GAS_CONSTANT * _CRITICAL_T) / volume
     return density, 2.2231 + 0.3135 * t - 0.0183 * t**2 + cp * _GAS_CONSTANT / ETHYLENE

@@ -126,14 +126,8 @@ def _add_outputs(m: Any, zones: Sequence[LDPEZone]) -> None:
     left = ETHYLENE * b.F1[end] + VINYL_ACETATE * b.F2[end]
     m.conversion = pyo.Expression(expr=1 - left / monomers, doc="Share of the monomer mass converted [-]")
     m.Mn = pyo.Expression(expr=polymer / b.Fmu0[end], doc="Number-average molar mass [kg/kmol]")
-    m.Mw = pyo.Expression(
-        expr=polymer * b.Fmu2[end] / b.Fmu1[end] ** 2, doc="Weight-average molar mass [kg/kmol]"
-    )
-    m.LCB = pyo.Expression(
-        expr=500 * b.FLCB[end] / b.Fmu1[end], doc="Long-chain branches per 1000 carbons [-]"
-    )
-    m.SCB = pyo.Expression(
-        expr=500 * b.FSCB[end] / b.Fmu1[end], doc="Short-chain branches per 1000 carbons [-]"
-    )
+    m.Mw = pyo.Expression(expr=polymer * b.Fmu2[end] / b.Fmu1[end] ** 2, doc="Weight-average molar mass [kg/kmol]")
+    m.LCB = pyo.Expression(expr=500 * b.FLCB[end] / b.Fmu1[end], doc="Long-chain branches per 1000 carbons [-]")
+    m.SCB = pyo.Expression(expr=500 * b.FSCB[end] / b.Fmu1[end], doc="Short-chain branches per 1000 carbons [-]")
     m.wVA = pyo.Expression(expr=acetate / polymer, doc="Mass fraction of vinyl acetate in the polymer [-]")
     m.density = pyo.Expression(expr=0.950 - 0.0011 * m.SCB + 0.08 * m.wVA, doc="Resin density [g/cm3]")

@@ -95,9 +95,7 @@ class ZoneBuilder:
             return properties.equation_of_state(fluid, temperature(*z), pressure(*z), volume[index])
 
         b.add_component(f"{label}_equation_of_state", pyo.Constraint(*sets, list(FLUIDS), rule=rule))
-        return lambda *z: properties.lee_kesler_gas(
-            temperature(*z), {fluid: volume[(*z, fluid)] for fluid in FLUIDS}
-        )
+        return lambda *z: properties.lee_kesler_gas(temperature(*z), {fluid: volume[(*z, fluid)] for fluid in FLUIDS})
 
     def _add_properties(self, b: Any) -> None:
         def polymer(b: Any, z: Any) -> Any:
@@ -119,20 +117,13 @@ class ZoneBuilder:
         """The state is the logarithm of what is left of a dose: Newton steps drive a plain flow negative."""
         m, before = self.m, self.before
         self._state(
-            b,
-            "x",
-            m.initiators,
-            scale=1.0,
-            doc="Logarithm of the share of initiator left since the latest dose [-]",
+            b, "x", m.initiators, scale=1.0, doc="Logarithm of the share of initiator left since the latest dose [-]"
         )
         self._variable(
             b, "_FI_dosed", m.initiators, scale=1e-6, doc="Initiator flow just after the latest dose [kmol/s]"
         )
         b.FI = pyo.Expression(
-            b.z,
-            m.initiators,
-            rule=lambda b, z, i: b._FI_dosed[i] * pyo.exp(b.x[z, i]),
-            doc="Initiator flow [kmol/s]",
+            b.z, m.initiators, rule=lambda b, z, i: b._FI_dosed[i] * pyo.exp(b.x[z, i]), doc="Initiator flow [kmol/s]"
         )
         inlet = b.z.first()
         arriving = before is not None and before.component("FI") is not None
@@ -145,8 +136,7 @@ class ZoneBuilder:
 
         b.initiator_dose = pyo.Constraint(m.initiators, rule=dosed)
         b.initiator_inlet = pyo.Constraint(
-            m.initiators,
-            rule=lambda b, i: b.x[inlet, i] == (0.0 if zone.dose else before.x[before.z.last(), i]),
+            m.initiators, rule=lambda b, i: b.x[inlet, i] == (0.0 if zone.dose else before.x[before.z.last(), i])
         )
 
     def _add_balances(self, b: Any, n: int, zone: LDPEZone) -> None:
@@ -158,21 +148,15 @@ class ZoneBuilder:
         b.balance = pyo.Constraint(
             b.z,
             list(FLOWS),
-            rule=lambda b, z, flow: (
-                b.component(f"_d{flow}")[z] == (m._area * b._rate[z, flow] if reacts else 0.0)
-            ),
+            rule=lambda b, z, flow: b.component(f"_d{flow}")[z] == (m._area * b._rate[z, flow] if reacts else 0.0),
         )
         b.agent_balance = pyo.Constraint(
-            b.z,
-            m.agents,
-            rule=lambda b, z, j: b._dFS[z, j] == (m._area * b._agent_rate[z, j] if reacts else 0.0),
+            b.z, m.agents, rule=lambda b, z, j: b._dFS[z, j] == (m._area * b._agent_rate[z, j] if reacts else 0.0)
         )
         b._wall = pyo.Expression(b.z, rule=lambda b, z: math.pi * m.D * m.U[n] * (b.Tc[z] - b.T[z]))
         b.energy_balance = pyo.Constraint(
             b.z,
-            rule=lambda b, z: (
-                b._dT[z] == ((m._area * b._heat[z] if reacts else 0.0) + b._wall[z]) / (b._W * b.cp[z])
-            ),
+            rule=lambda b, z: b._dT[z] == ((m._area * b._heat[z] if reacts else 0.0) + b._wall[z]) / (b._W * b.cp[z]),
         )
         direction = -1.0 if zone.cocurrent else 1.0
         b.jacket_balance = pyo.Constraint(
@@ -197,16 +181,13 @@ class ZoneBuilder:
         b.agent_inlet = pyo.Constraint(
             m.agents,
             rule=lambda b, j: (
-                b.FS[inlet, j]
-                == arriving("FS", j) + (m.WS[n, j] / self.agent_masses[j] if zone.feed else 0.0)
+                b.FS[inlet, j] == arriving("FS", j) + (m.WS[n, j] / self.agent_masses[j] if zone.feed else 0.0)
             ),
         )
-        b.mass_inlet = pyo.Constraint(expr=b._W == feed + (0.0 if before is None else before._W))
+        b.mass_inlet = pyo.Constraint(expr=feed + (0.0 if before is None else before._W) == b._W)
         b.pressure_inlet = pyo.Constraint(expr=b.P[inlet] == (m.P_in if before is None else arriving("P")))
         if before is None or not zone.feed:
-            b.temperature_inlet = pyo.Constraint(
-                expr=b.T[inlet] == (m.Tf[n] if before is None else arriving("T"))
-            )
+            b.temperature_inlet = pyo.Constraint(expr=b.T[inlet] == (m.Tf[n] if before is None else arriving("T")))
             return
 
         def enthalpy(label: str, temperature: Any, polymer: Any) -> Any:
@@ -217,6 +198,5 @@ class ZoneBuilder:
 
         b.temperature_inlet = pyo.Constraint(
             expr=b._W * enthalpy("mixed", b.T[inlet], b.w[inlet])
-            == before._W * enthalpy("upstream", arriving("T"), arriving("w"))
-            + feed * enthalpy("feed", m.Tf[n], 0.0)
+            == before._W * enthalpy("upstream", arriving("T"), arriving("w")) + feed * enthalpy("feed", m.Tf[n], 0.0)
         )

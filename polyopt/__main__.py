@@ -1,0 +1,3 @@
+from polyopt.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Results as files: result.json for programs, and report.html for people."""

@@ -1,0 +1,87 @@
+"""One HTML page that needs nothing outside itself."""
+
+from __future__ import annotations
+
+import base64
+import io
+from dataclasses import dataclass, field
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from polyopt import __version__
+from polyopt.estimation.result import Fit
+from polyopt.report.plots import fit_figures
+from polyopt.report.record import table_record
+
+LONG_TABLE = 30  # rows, beyond which a fit's table starts folded
+
+
+@dataclass
+class Part:
+    """What one item puts on the page."""
+
+    warnings: list[str] = field(default_factory=list)
+    paragraphs: list[str] = field(default_factory=list)
+    tables: list[dict[str, Any]] = field(default_factory=list)
+    figures: list[tuple[str, str]] = field(default_factory=list)  # caption, and the image as a URI
+
+
+@dataclass
+class Section:
+    title: str
+    parts: list[Part]
+
+
+def shown_table(table: pd.DataFrame, caption: str = "", folded: bool = False) -> dict[str, Any]:
+    record = table_record(table)
+    rows = record["rows"]
+    return {
+        "caption": caption,
+        "folded": folded,
+        "columns": record["columns"],
+        "is_text": [any(isinstance(row[i], str) for row in rows) for i in range(len(record["columns"]))],
+        "rows": [[_cell(value) for value in row] for row in rows],
+    }
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.5g}"
+    return "" if value is None else str(value)
+
+
+def image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def fit_part(fit: Fit) -> Part:
+    unknowns = {unknown.name: unknown for unknown in fit._problem.unknowns}
+    parameters = fit.parameters.copy()
+    parameters.insert(0, "unit", [unknowns[name].quantity.unit for name in parameters.index])
+    groups = {"Parameters": parameters}
+    if len(parameters) > LONG_TABLE:
+        local = parameters.index.map(lambda name: unknowns[name].experiment is not None).to_numpy(dtype=bool)
+        groups = {"Shared parameters": parameters[~local], "Local parameters": parameters[local]}
+    tables = [
+        shown_table(table, f"{caption}, with 95 % intervals", folded=len(table) > LONG_TABLE)
+        for caption, table in groups.items()
+        if len(table)
+    ]
+    if len(fit.reconciled):
+        tables.append(shown_table(fit.reconciled.dropna(axis=1, how="all"), "Reconciled inputs", folded=True))
+    with matplotlib.rc_context({"text.parse_math": False}):  # a dollar sign in a name is only a dollar sign
+        figures = [(caption, image(figure)) for caption, figure in fit_figures(fit)]
+    return Part(fit.warnings, [" ".join(fit._headlines())], tables, figures)
+
+
+def render(title: str, sections: list[Section]) -> str:
+    source = resources.files("polyopt.report").joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    return template.render(title=title, sections=sections, version=__version__).lstrip()

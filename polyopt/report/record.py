@@ -1,0 +1,53 @@
+"""Results as plain JSON data; docs/results.md describes the format."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.estimation.result import Fit
+
+FORMAT = 1
+
+
+def plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return plain(value.item())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or value is pd.NA:
+        return None
+    return value if isinstance(value, str | int) else str(value)
+
+
+def has_labels(table: pd.DataFrame) -> bool:
+    return not (isinstance(table.index, pd.RangeIndex) and table.index.name is None)
+
+
+def table_record(table: pd.DataFrame) -> dict[str, Any]:
+    flat = table.reset_index(allow_duplicates=True) if has_labels(table) else table
+    return {"columns": plain(list(flat.columns)), "rows": plain(flat.to_numpy(dtype=object).tolist())}
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    return {
+        "converged": fit.converged,
+        "is_minimum": fit.is_minimum,
+        "sum_of_squares": fit.sum_of_squares,
+        "dof": fit.dof,
+        "lack_of_fit": None if fit.lack_of_fit is None else plain(fit.lack_of_fit._asdict()),
+        "warnings": fit.warnings,
+        "statistics": plain(fit.statistics),
+        "parameters": table_record(fit.parameters),
+        "covariance": plain(fit.covariance.to_numpy().tolist()),
+        "residuals": table_record(fit.residuals),
+        "reconciled": table_record(fit.reconciled),
+    }
