@@ -24,7 +24,7 @@ from pyomo.dae import ContinuousSet
 import polyopt as po
 from polyopt import demo
 from polyopt.collocation.radau import lagrange
-from polyopt.estimation import fit as _  # noqa: F401  (imported before the clock starts)
+from polyopt.estimation.fit import fit  # noqa: F401  (imported before the clock starts)
 
 REPEATS = 3
 SECONDS_CAP = 600
@@ -33,12 +33,12 @@ BYTES_CAP = 8 * 2**30
 
 def run_polyopt(folder):
     began = time.perf_counter()
-    fit = demo.fit_snapshots(progress=False)
-    assert fit.parameters["std_error"].notna().all()
+    result = demo.fit_snapshots(progress=False)
+    assert result.parameters["std_error"].notna().all()
     seconds = time.perf_counter() - began
-    meshes = [[grid.edges.tolist() for grid in block.transcription.grids.values()] for block in fit._iterate.blocks]
+    meshes = [[grid.edges.tolist() for grid in block.transcription.grids.values()] for block in result._iterate.blocks]
     (folder / "meshes.json").write_text(json.dumps(meshes))
-    return {"seconds": seconds, "variables": fit.statistics["variables"]}
+    return {"seconds": seconds, "variables": result.statistics["variables"]}
 
 
 def pyomo_block(names, mesh):
