@@ -1,7 +1,8 @@
-"""Array types, and the check that turns a user's value into a number."""
+"""Array types, and checks of a user's plain values."""
 
 import math
 import numbers
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from polyopt.errors import InputError
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Settings = TypeVar("Settings")
 
 
 def finite_number(value: object, what: str) -> float:
@@ -18,3 +20,30 @@ def finite_number(value: object, what: str) -> float:
     if isinstance(value, numbers.Real) and math.isfinite(value):
         return float(value)
     raise InputError(f"{what} must be a finite number, but is {value!r}.")
+
+
+def positive_number(value: object, what: str) -> float:
+    number = finite_number(value, what)
+    if number <= 0:
+        raise InputError(f"{what} must be positive, but is {number:g}.")
+    return number
+
+
+def whole_number(value: object, what: str, least: int = 1) -> int:
+    if isinstance(value, int | np.integer) and value >= least:
+        return int(value)
+    raise InputError(f"{what} must be a whole number of at least {least}, but is {value!r}.")
+
+
+def bound(value: object, absent: float, what: str) -> float:
+    """A bound may be infinite, or None for `absent`."""
+    if value is None:
+        return absent
+    return float(value) if isinstance(value, float) and math.isinf(value) else finite_number(value, what)
+
+
+def optional(value: object, kind: type[Settings], name: str) -> Settings:
+    """An argument that holds settings, or their defaults if it is None."""
+    if value is not None and not isinstance(value, kind):
+        raise InputError(f"`{name}` must be a po.{kind.__name__}, but is {value!r}.")
+    return kind() if value is None else value

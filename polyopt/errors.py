@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 
 class PolyoptError(Exception):
@@ -28,6 +29,18 @@ class SolveError(PolyoptError):
     def __init__(self, message: str, last_iterate: Mapping[str, float] | None = None) -> None:
         super().__init__(message)
         self.last_iterate = dict(last_iterate or {})
+
+
+class InfeasibleError(SolveError):
+    """No policy that meets the constraints was found.
+
+    Attributes:
+        nearest: A DataFrame of the conflicting constraints: each bound, and the value at the best compromise.
+    """
+
+    def __init__(self, message: str, last_iterate: Mapping[str, float] | None = None, nearest: Any = None) -> None:
+        super().__init__(message, last_iterate)
+        self.nearest = nearest
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

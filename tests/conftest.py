@@ -10,10 +10,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def outside_data(name):
+    """Other people's files, which the project may not redistribute (see docs/validation.md)."""
+    folder = Path(os.environ.get("POLYOPT_TEST_DATA", ROOT.parent / "shared" / "data")) / name
+    if not folder.is_dir():
+        pytest.skip(f"the outside data are absent: set POLYOPT_TEST_DATA to a folder that holds {name}/")
+    return folder
+
+
 @pytest.fixture(scope="session")
 def benchmark_data():
-    """Public benchmark files, which the project may not redistribute (see docs/validation.md)."""
-    folder = Path(os.environ.get("POLYOPT_BENCHMARK_DATA", ROOT.parent / "shared" / "data" / "benchmarks"))
-    if not folder.is_dir():
-        pytest.skip("the public benchmark files are absent: set POLYOPT_BENCHMARK_DATA to their folder")
-    return folder
+    return outside_data("benchmarks")
+
+
+@pytest.fixture(scope="session")
+def mma_data():
+    return outside_data("mma")

@@ -104,9 +104,9 @@ def test_assembled_derivatives_match_finite_differences(model, runs, estimate, s
 
     def capture(program, *_):
         programs.append(program)
-        return Outcome(program.start, "captured", 0)
+        return lambda _: Outcome(program.start, "captured", 0, None, None)
 
-    monkeypatch.setattr(ipopt, "solve", capture)
+    monkeypatch.setattr(ipopt, "prepare", capture)
     problem = Problem(po.Process(model), runs, estimate, sigma, None, None)
     blocks = starts.simulated(problem, po.Mesh(elements=2), along_measurements=False)
     Iterate(problem, blocks).improved(po.Ipopt(), {}, 1.0, np.ones(len(problem.unknowns), dtype=bool), lambda _: None)

@@ -266,7 +266,7 @@ def test_an_interrupt_inside_ipopt_stops_the_fit(monkeypatch, backend):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("polyopt.estimation.progress.Progress.iteration", interrupt)
+    monkeypatch.setattr("polyopt.solvers.progress.Progress.iteration", interrupt)
     with pytest.raises(KeyboardInterrupt):
         po.fit(SERIES, [po.Experiment(noisy_series(0))], RATES, solver=po.Ipopt(backend))
 

@@ -17,6 +17,7 @@ MAY_IMPORT = {
     "simulation": {"process"},
     "collocation": ENGINE,
     "estimation": ENGINE,
+    "optimization": ENGINE,
     "models": {"process"},
 }
 
@@ -55,4 +56,4 @@ def test_imports_run_one_way(folder):
     for path in (ROOT / "polyopt" / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("polyopt."):
-                assert node.module.split(".")[1] in {folder, "arrays", "errors", *MAY_IMPORT[folder]}, path
+                assert node.module.split(".")[1] in {folder, "arrays", "errors", "files", *MAY_IMPORT[folder]}, path

@@ -18,6 +18,7 @@ from scipy import sparse
 
 from polyopt.arrays import Floats, Indices
 from polyopt.collocation.kernel import Kernel, Kind, kernel
+from polyopt.errors import SolveError
 from polyopt.process.symbols import BoundFunction, Formula
 from polyopt.solvers.program import Pattern
 
@@ -162,11 +163,25 @@ class Equations:
         first, name = max((entry for entry in self._labels if entry[0] <= row), key=lambda entry: entry[0])
         return name(row - first)
 
+    def require_finite(self, w: Floats, context: str, fixed: Indices | None = None) -> None:
+        """Name an equation that is NaN or infinite, or whose derivative is in a variable that is not `fixed`."""
+        broken, what = np.flatnonzero(~np.isfinite(self.values(np.nan_to_num(w, posinf=0, neginf=0)))), "is"
+        if not len(broken):
+            rows, columns = self.jacobian_scatter.pattern
+            bad = ~np.isfinite(self.jacobian(w)) & ~np.isin(columns, [] if fixed is None else fixed)
+            broken, what = np.sort(rows[bad]), "has a derivative that is"
+        if len(broken):
+            raise SolveError(
+                f"{context}, {self.label(broken[0])} {what} NaN or infinite. Look for a division by zero, "
+                "or the root or logarithm of a number that is not positive, and start elsewhere."
+            )
+
     def values(self, w: Floats) -> Floats:
         total = self._linear @ w + self._constant
         with np.errstate(all="ignore"):
             for term in self._terms:
-                total[term.rows] += term.factors * term.evaluate(term.kernel.value, w).reshape(term.rows.shape)
+                values = term.factors.ravel() * term.evaluate(term.kernel.value, w)
+                total += np.bincount(term.rows.ravel(), values, self.rows)
         return total
 
     @cached_property

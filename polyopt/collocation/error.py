@@ -34,7 +34,8 @@ class MeshError:
             return dict(self.grids)
         shares = np.concatenate(list(self.shares.values()))
         grids = list(self.grids.values())
-        if not (np.isfinite(self.largest) and np.isfinite(shares).all() and shares.any()):
+        # Where the elements' defects do not explain the error, a quadrature causes it.
+        if not (np.isfinite(self.largest) and np.isfinite(shares).all() and shares.sum() > 0.2 * self.largest):
             return halved(self.grids)
         # Cutting an element into n parts cuts its error by n**order. Find the cheapest cuts that
         # reduce the total as needed, with a margin so that one more solve is usually enough.

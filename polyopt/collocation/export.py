@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
-from polyopt.arrays import Floats
+from polyopt.arrays import Floats, optional
 from polyopt.collocation.error import halved, mesh_error
 from polyopt.collocation.mesh import Mesh
 from polyopt.collocation.radau import Grid
 from polyopt.collocation.square import solve_square
 from polyopt.collocation.start import START_TOLERANCE, first_grids
 from polyopt.collocation.transcription import Transcription
-from polyopt.errors import InputError, SolveError
+from polyopt.errors import SolveError
 from polyopt.process.export import PyomoRun
 from polyopt.process.graph import Axis, Quantity, Ref
 from polyopt.process.process import Process
@@ -36,10 +36,8 @@ def to_pyomo(
     `times` and `conditions` are those of `po.simulate`; the model runs to the last of the times.
     The mesh's tolerance is relative to each state's size here, and 1e-5 by default.
     """
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise InputError(f"`mesh` must be a po.Mesh, but is {mesh!r}.")
     scenario = Request.read(process, times, conditions, None).scenario
-    solution, grids = collocate(solve_scenario(scenario, START_TOLERANCE), mesh or Mesh())
+    solution, grids = collocate(solve_scenario(scenario, START_TOLERANCE), optional(mesh, Mesh, "mesh"))
     model = pyo.ConcreteModel(process.model.name)
     export_run(model, solution, grids)
     return model
@@ -83,3 +81,13 @@ def export_run(block: Any, solution: Solution, grids: Mapping[Axis, Grid], free:
     return PyomoRun(
         block, solution.scenario, {axis: grid.edges for axis, grid in grids.items()}, positions, values, free
     )
+
+
+def read_between(run: PyomoRun, ref: Ref, axis: Axis, grid: Grid, position: float) -> Any:
+    """A Pyomo expression for a quantity anywhere along its axis."""
+
+    def weights(quantity: Quantity) -> Iterable[tuple[int, float]]:
+        nodes, values = grid.interpolation(np.array([position]), algebraic=not quantity.derivative)
+        return [pair for pair in zip(nodes[0].tolist(), values[0].tolist(), strict=True) if abs(pair[1]) > 1e-13]
+
+    return run.between_nodes(ref, axis, position, weights)

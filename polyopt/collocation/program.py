@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,10 +17,13 @@ class Part:
     equations: Equations
     start: Floats
     columns: Indices  # each variable's place in the program; -1 holds it at its start
+    costs: dict[int, float] = field(
+        default_factory=dict
+    )  # rows that are no constraints, but weighted parts of the objective
 
 
 class JoinedProgram:
-    """Minimise a sum of squares, subject to every part's equations.
+    """Minimise a sum of squares and the parts' costs, subject to every part's equations.
 
     The solver sees variables divided by `scales`, and rows whose largest derivative at the start is 1.
 
@@ -47,20 +50,40 @@ class JoinedProgram:
         self._pulls = pulls
         self._kept = [np.flatnonzero(part.columns >= 0) for part in parts]
         self._offsets = np.cumsum([0] + [part.equations.rows for part in parts])
-        self.rows = int(self._offsets[-1])
-        self.lower, self.upper = lower / scales, upper / scales
-        self.start = np.zeros(len(scales))
-        for part, kept in zip(parts, self._kept, strict=True):
-            self.start[part.columns[kept]] = part.start[kept]
-        self.start /= scales
+        costs = {
+            offset + row: cost
+            for part, offset in zip(parts, self._offsets, strict=False)
+            for row, cost in part.costs.items()
+        }
+        self._is_constraint = np.ones(self._offsets[-1], dtype=bool)
+        self._is_constraint[list(costs)] = False
+        self.rows = int(self._is_constraint.sum())
         self.on_iteration: Callable[[Floats], None] | None = None
+        self._factors = np.ones(self._offsets[-1])
+        self.restart(lower, upper)
         self._jacobian = self._scatter_jacobian()
-        self.jacobian_pattern = self._jacobian.pattern
-        self.row_scales = row_scales(self.jacobian(self.start), self.jacobian_pattern[0], self.rows)
+        rows, columns = self._jacobian.pattern
+        self._factors = row_scales(self._all_derivatives(self.start), rows, len(self._factors))
+        self._factors[list(costs)] = list(costs.values())
         matrix = self._jacobian.matrix
-        matrix.data *= np.repeat(self.row_scales[self.jacobian_pattern[0]], np.diff(matrix.indptr))
+        matrix.data *= np.repeat(self._factors[rows], np.diff(matrix.indptr))
+        self._latest.clear()
+        self._in_jacobian, self._in_gradient = self._is_constraint[rows], np.flatnonzero(~self._is_constraint[rows])
+        self.jacobian_pattern = (
+            np.cumsum(self._is_constraint)[rows[self._in_jacobian]] - 1,
+            columns[self._in_jacobian],
+        )
         self._hessian = self._scatter_hessian(2 * (weights + pulls) + damping)
         self.hessian_pattern = self._hessian.pattern
+
+    def restart(self, lower: Floats, upper: Floats) -> None:
+        """Take up new bounds, and whatever has changed in the parts' start values."""
+        self.lower, self.upper = lower / self._scales, upper / self._scales
+        self.start = np.zeros(len(self._scales))
+        for part, kept in zip(self._parts, self._kept, strict=True):
+            self.start[part.columns[kept]] = part.start[kept]
+        self.start /= self._scales
+        self._latest: dict[str, tuple[Floats, Floats]] = {}
 
     def _scatter_jacobian(self) -> Scatter:
         entries, done = [], 0
@@ -70,7 +93,7 @@ class JoinedProgram:
             columns = part.columns[local[kept]]
             entries.append((offset + rows[kept], columns, done + kept, self._scales[columns]))
             done += len(rows)
-        return Scatter(entries, self.rows, done)
+        return Scatter(entries, len(self._factors), done)
 
     def _scatter_hessian(self, diagonal: Floats) -> Scatter:
         squared = np.flatnonzero(diagonal)
@@ -91,22 +114,52 @@ class JoinedProgram:
             w[kept] = natural[part.columns[kept]]
         return variables
 
+    def _once(self, name: str, x: Floats, compute: Callable[[list[Floats]], Floats]) -> Floats:
+        """The objective and the constraints come from the same evaluation."""
+        if name not in self._latest or not np.array_equal(self._latest[name][0], x):
+            self._latest[name] = (x.copy(), compute(self.split(x)))
+        return self._latest[name][1]
+
+    def _all_values(self, x: Floats) -> Floats:
+        def compute(variables: list[Floats]) -> Floats:
+            values = [part.equations.values(w) for part, w in zip(self._parts, variables, strict=True)]
+            return self._factors * np.concatenate(values)
+
+        return self._once("values", x, compute)
+
+    def _all_derivatives(self, x: Floats) -> Floats:
+        def compute(variables: list[Floats]) -> Floats:
+            return self._jacobian([part.equations.jacobian(w) for part, w in zip(self._parts, variables, strict=True)])
+
+        return self._once("derivatives", x, compute)
+
     def objective(self, x: Floats) -> float:
-        return float(np.sum(self._weights * x**2 + self._pulls * (x - self.start) ** 2))
+        squares = float(np.sum(self._weights * x**2 + self._pulls * (x - self.start) ** 2))
+        return squares + (float(self._all_values(x)[~self._is_constraint].sum()) if len(self._in_gradient) else 0.0)
 
     def gradient(self, x: Floats) -> Floats:
         if self.on_iteration:
             self.on_iteration(x)
-        return 2 * (self._weights * x + self._pulls * (x - self.start))
+        gradient = 2 * (self._weights * x + self._pulls * (x - self.start))
+        if len(self._in_gradient):
+            columns = self._jacobian.pattern[1][self._in_gradient]
+            gradient += np.bincount(columns, self._all_derivatives(x)[self._in_gradient], len(x))
+        return gradient
 
     def constraints(self, x: Floats) -> Floats:
-        values = [part.equations.values(w) for part, w in zip(self._parts, self.split(x), strict=True)]
-        return self.row_scales * np.concatenate(values)
+        return self._all_values(x)[self._is_constraint]
 
     def jacobian(self, x: Floats) -> Floats:
-        return self._jacobian([part.equations.jacobian(w) for part, w in zip(self._parts, self.split(x), strict=True)])
+        return self._all_derivatives(x)[self._in_jacobian]
 
     def hessian(self, x: Floats, weight: float, multipliers: Floats) -> Floats:
-        by_part = np.split(multipliers * self.row_scales, self._offsets[1:-1])
+        weights = np.full(len(self._factors), weight)
+        weights[self._is_constraint] = multipliers
+        by_part = np.split(weights * self._factors, self._offsets[1:-1])
         blocks = [p.equations.hessian(w, y) for p, w, y in zip(self._parts, self.split(x), by_part, strict=True)]
         return self._hessian([np.array([weight]), *blocks])
+
+    def prices(self, x: Floats, multipliers: Floats) -> Floats:
+        """At an optimum, how fast the objective rises with the active bound of each variable, in its own unit."""
+        rows, columns = self.jacobian_pattern
+        return (self.gradient(x) + np.bincount(columns, self.jacobian(x) * multipliers[rows], len(x))) / self._scales

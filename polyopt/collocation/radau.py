@@ -37,6 +37,13 @@ def differentiation(points: int) -> Floats:
     return (matrix - np.diag(matrix.sum(axis=1)))[1:]
 
 
+@cache
+def quadrature(points: int) -> Floats:
+    """The weights of the Radau points in an integral over (0, 1)."""
+    where, weights = legendre.leggauss(points)
+    return weights / 2 @ lagrange(nodes(points)[1:], (where + 1) / 2)
+
+
 @dataclass(frozen=True)
 class Grid:
     """The elements of one zone. Node 0 is its start; node e * points + k is element e's k-th Radau point."""
@@ -58,6 +65,11 @@ class Grid:
         positions = self.edges[:-1, None] + self.widths[:, None] * nodes(self.points)[1:]
         positions[:, -1] = np.nextafter(self.edges[1:], -np.inf)
         return positions.ravel()
+
+    @property
+    def weights(self) -> Floats:
+        """Of each Radau point in an integral over its element, per unit of width."""
+        return np.tile(quadrature(self.points), self.elements)
 
     def element_of(self, positions: Floats) -> Indices:
         return np.clip(np.searchsorted(self.edges, positions, side="right") - 1, 0, self.elements - 1)

@@ -3,14 +3,19 @@
 Variables are the states at the nodes, the implicit algebraic variables at the Radau points, the
 scalar unknowns, and the decisions: known quantities that an optimiser may change. With the
 decisions fixed, the equations are square.
+
+If an axis's position is a decision, its setting is a clock: a ramp from the grid's coordinate to true
+time. Elements, and the profiles on them, then stretch with the clock's values.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from polyopt.arrays import Floats, Indices
@@ -19,7 +24,7 @@ from polyopt.collocation.radau import Grid, Polynomials, differentiation
 from polyopt.process.graph import Axis, Quantity, Ref, Role, Where
 from polyopt.process.profile import Profile, Setting
 from polyopt.process.scenario import Scenario, scalar_place
-from polyopt.process.symbols import Formula
+from polyopt.process.symbols import Formula, wrapped
 from polyopt.process.system import Zone
 from polyopt.simulation.boundary import Solution
 
@@ -39,15 +44,23 @@ class Transcription:
     Args:
         scenarios: One; or, for an algebraic model, any number of independent copies.
         free: The decisions, and for each whether its variable is its logarithm.
+        origin: To resume a run in its course, the scalars from its true start. They replace the boundary
+            equations, and the states at the first node become parameters.
     """
 
     def __init__(
-        self, scenarios: Sequence[Scenario], grids: Mapping[Axis, Grid], free: Mapping[Quantity, bool]
+        self,
+        scenarios: Sequence[Scenario],
+        grids: Mapping[Axis, Grid],
+        free: Mapping[Quantity, bool],
+        origin: Mapping[Ref, float] | None = None,
     ) -> None:
         self.scenarios = scenarios
         self.system = system = scenarios[0].system
         self.grids = grids
         self.free = free
+        self._origin = origin
+        self._parameters: list[Indices] = []
         self.builder = builder = Builder()
         copies = len(scenarios)
         self._owners: list[tuple[Indices, Indices]] = []
@@ -64,14 +77,43 @@ class Transcription:
             for i, state in enumerate(zone.states):
                 self._scalars[Ref(state, Where.START)] = states[:1, i]
                 self._scalars[Ref(state, Where.END)] = states[-1:, i]
-        self._own_scalars = [ref for ref in system.unknowns if ref not in self._scalars]
+        self._own_scalars = [ref for ref in system.unknowns if ref not in self._scalars and origin is None]
         self._scalars.update(
             zip(self._own_scalars, self.add_variables(np.arange(copies), len(self._own_scalars)).T, strict=True)
         )
         for zone in system.zones:
             self._collocate(zone)
-        rows = builder.add_rows(copies, system.boundary.size, lambda _, entry: system.boundary_names[entry])
-        builder.add_formula(system.boundary, self._arguments(system.boundary, _Points(np.arange(copies))), rows)
+        if origin is None:
+            rows = builder.add_rows(copies, system.boundary.size, lambda _, entry: system.boundary_names[entry])
+            builder.add_formula(system.boundary, self._arguments(system.boundary, _Points(np.arange(copies))), rows)
+        else:
+            self._parameters += [self.first_states(axis) for axis in grids]
+
+    def first_states(self, axis: Axis) -> Indices:
+        return self._states[axis][0]
+
+    def add_parameters(self, count: int) -> Indices:
+        """Variables that, like the decisions, no equation determines."""
+        self._parameters.append(self.builder.add_variables(count))
+        return self._parameters[-1]
+
+    def elapsed(self, axis: Axis, starts: Floats, ends: Floats) -> Argument:
+        """The true time between pairs of positions."""
+        if axis.position not in self.decisions:
+            return ends - starts
+        early, late = (self._decided(axis.position, positions) for positions in (starts, ends))
+        return Linear(np.hstack([early.variables, late.variables]), np.hstack([-early.weights, late.weights]))
+
+    def point_widths(self, axis: Axis) -> Argument:
+        """The true width of each Radau point's element."""
+        grid = self.grids[axis]
+        return self.elapsed(axis, np.repeat(grid.edges[:-1], grid.points), np.repeat(grid.edges[1:], grid.points))
+
+    def _decided(self, quantity: Quantity, positions: Floats) -> Linear:
+        profile = self.scenarios[0].setting(quantity)
+        assert isinstance(profile, Profile)
+        levels, weights = profile._weights(positions)
+        return Linear(self.decisions[quantity][0][levels], weights)
 
     def add_variables(self, copies: Indices, size: int) -> Indices:
         """A row of variables for each of `copies`."""
@@ -80,14 +122,22 @@ class Transcription:
         return variables
 
     def add_output(
-        self, formula: Formula, axis: Axis | None, positions: Floats, copies: Indices, rows: Indices
+        self,
+        formula: Formula,
+        axis: Axis | None,
+        positions: Floats,
+        copies: Indices,
+        rows: Indices,
+        outer: Callable[..., Any] | None = None,
+        more: Sequence[Argument] = (),
     ) -> None:
-        """Add a formula, read from the element polynomials, to `rows`."""
+        """Add a formula, read from the element polynomials, to `rows`; or else `outer(formula, *more)`."""
         points = _Points(copies)
         if axis is not None:
             zone = self.system.zone_of[axis]
             points = self._between(zone, positions, any(Ref(q) in formula.args for q in zone.algebraics))
-        self.builder.add_formula(formula, self._arguments(formula, points, scalar_place(formula)), rows[:, None])
+        arguments = [*self._arguments(formula, points, scalar_place(formula)), *more]
+        self.builder.add_formula(wrapped(formula, outer, len(more)) if outer else formula, arguments, rows[:, None])
 
     @cached_property
     def equations(self) -> Equations:
@@ -106,7 +156,7 @@ class Transcription:
     def dependents(self) -> Indices:
         """The variables that the equations determine."""
         decided = np.zeros(self.equations.variables, dtype=bool)
-        for variables in self.decisions.values():
+        for variables in [*self.decisions.values(), *self._parameters]:
             decided[variables] = True
         return np.flatnonzero(~decided)
 
@@ -123,8 +173,12 @@ class Transcription:
         variables = {quantity: Linear.of(at_points[:, i]) for i, quantity in enumerate(zone.variables)}
         points = _Points(np.zeros(len(positions), dtype=np.intp), zone.axis, positions, variables)
         factors = np.ones(rows.shape)
-        factors[:, :count] = -np.repeat(grid.widths, grid.points)[:, None]
-        self.builder.add_formula(zone.rates, self._arguments(zone.rates, points), rows, factors)
+        formula, arguments, widths = zone.rates, self._arguments(zone.rates, points), self.point_widths(zone.axis)
+        if isinstance(widths, Linear):
+            formula, arguments = wrapped(formula, _stretching(count), 1), [*arguments, widths]
+        else:
+            factors[:, :count] = -widths[:, None]
+        self.builder.add_formula(formula, arguments, rows, factors)
         element, point = np.divmod(np.arange(len(positions)), grid.points)
         element_nodes = element[:, None] * grid.points + np.arange(grid.points + 1)
         slopes = differentiation(grid.points)[point]
@@ -155,6 +209,9 @@ class Transcription:
 
     def _argument(self, ref: Ref, points: _Points, default: Where) -> Argument:
         quantity, scenario = ref.quantity, self.scenarios[0]
+        is_scalar_unknown = quantity.axis is None and not scenario.is_given(ref)
+        if self._origin is not None and (ref.where is Where.START or is_scalar_unknown):
+            return np.full(len(points.copies), self._origin[ref])
         if not scenario.is_given(ref):
             if ref.where is Where.HERE and points.variables and quantity in points.variables:
                 return points.variables[quantity]
@@ -174,10 +231,8 @@ class Transcription:
         positions = points.positions if running else np.full(len(points.copies), scenario.position(ref, default))
         assert positions is not None
         if quantity in self.decisions:
-            setting = scenario.setting(quantity)
-            if isinstance(setting, Profile):
-                levels, weights = setting._weights(positions)
-                return Linear(self.decisions[quantity][0][levels], weights)
+            if isinstance(scenario.setting(quantity), Profile):
+                return self._decided(quantity, positions)
             return Linear.of(self.decisions[quantity][points.copies, 0], self.free[quantity])
         if len(self.scenarios) == 1:
             return scenario.values(quantity, positions)
@@ -225,7 +280,7 @@ class Transcription:
                     Profile(old.times, values, ramp=old.ramp) if isinstance(old, Profile) else float(values[0])
                 )
             scalars = ends | {ref: float(w[variables[copy]]) for ref, variables in self._scalars.items()}
-            solutions.append(Solution(scenario.changed(settings), scalars, paths))
+            solutions.append(_in_true_time(Solution(scenario.changed(settings), scalars, paths)))
         return solutions
 
     def _groups(self) -> list[tuple[Quantity, Indices]]:
@@ -256,6 +311,31 @@ class Transcription:
             if quantity.role is not Role.DERIVATIVE and not quantity.derivative and quantity not in explicit:
                 lower[variables], upper[variables] = quantity.lower, quantity.upper
         return lower, upper
+
+
+@cache
+def _stretching(states: int) -> Callable[[Any, Any], Any]:
+    return lambda rates, width: ca.vertcat(
+        *(-width * rates[i] if i < states else rates[i] for i in range(rates.numel()))
+    )
+
+
+def _in_true_time(solution: Solution) -> Solution:
+    """Move the grid and the profiles by the clock, which leaves the clock the identity."""
+    scenario = solution.scenario
+    for axis, path in solution.paths.items():
+        clock = scenario.settings.get(axis.position)
+        if isinstance(clock, Profile) and isinstance(path, Polynomials):
+            settings = {
+                quantity: Profile(clock(value.times), value.values, ramp=value.ramp)
+                if isinstance(value, Profile)
+                else value
+                for quantity, value in scenario.settings.items()
+            }
+            grid = Grid(clock(path.grid.edges), path.grid.points)
+            scenario = Scenario(scenario.system, settings, {axis: (float(grid.edges[0]), float(grid.edges[-1]))})
+            return Solution(scenario, solution.scalars, {axis: replace(path, grid=grid)})
+    return solution
 
 
 def typical_sizes(quantity: Quantity, values: Floats) -> Floats:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
@@ -15,7 +16,6 @@ from polyopt.collocation.error import MeshError, halved, mesh_error
 from polyopt.collocation.radau import Grid
 from polyopt.collocation.square import Factorisation, solve_square
 from polyopt.collocation.transcription import Transcription
-from polyopt.errors import SolveError
 from polyopt.estimation.problem import Decisions
 from polyopt.estimation.run import Readings, Run
 from polyopt.process.graph import Axis, Ref, Role
@@ -57,9 +57,8 @@ class Block:
             return f"the prediction of {readings.name}" + (f" in row {table.labels[row]}" if row >= 0 else "")
 
         rows = self.transcription.builder.add_rows(len(readings), 1, label)[:, 0]
-        formula = readings.formula(self.run.system)
-        formula = formula.logarithm if readings.log else formula
-        self.transcription.add_output(formula, readings.axis, readings.positions, readings.copies, rows)
+        formula, outer = readings.formula(self.run.system), ca.log if readings.log else None
+        self.transcription.add_output(formula, readings.axis, readings.positions, readings.copies, rows, outer)
         return rows
 
     def _update_residuals(self) -> None:
@@ -100,21 +99,8 @@ class Block:
         return scales
 
     def require_finite(self) -> None:
-        equations = self.equations
-        broken, what = (np.flatnonzero(~np.isfinite(equations.values(np.nan_to_num(self.w, posinf=0, neginf=0)))), "is")
-        if not len(broken):
-            rows, columns = equations.jacobian_scatter.pattern
-            exact = np.isin(columns, self.slots[self.numbers < 0])
-            broken, what = (
-                np.sort(rows[~np.isfinite(equations.jacobian(self.w)) & ~exact]),
-                "has a derivative that is",
-            )
-        if len(broken):
-            raise SolveError(
-                f"{self.run.table.context}: at the start values, {equations.label(broken[0])} {what} NaN or infinite. "
-                "Look for a division by zero, or the root or logarithm of a number that is not positive, and start "
-                "elsewhere."
-            )
+        context = f"{self.run.table.context}: at the start values"
+        self.equations.require_finite(self.w, context, self.slots[self.numbers < 0])
 
     def outside_bounds(self) -> list[str]:
         """States and explicit variables are not held within their bounds, so they are checked afterwards."""

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from polyopt.collocation.export import export_run
-from polyopt.collocation.radau import Grid
+from polyopt.collocation.export import export_run, read_between
 from polyopt.estimation.block import Block
 from polyopt.estimation.iterate import Iterate
 from polyopt.estimation.run import Readings
 from polyopt.process.export import PyomoRun
-from polyopt.process.graph import Quantity, Ref, Where
+from polyopt.process.graph import Ref, Where
 
 
 def export_fit(iterate: Iterate) -> Any:
@@ -76,10 +74,4 @@ def _predicted(run: PyomoRun, block: Block, readings: Readings, position: float)
     ref = Ref(readings.quantity, Where.START if readings.at_start else Where.HERE)
     if readings.axis is None:
         return run.at_node(ref, None, 0)
-    grid: Grid = block.transcription.grids[readings.axis]
-
-    def weights(quantity: Quantity) -> Iterable[tuple[int, float]]:
-        nodes, values = grid.interpolation(np.array([position]), algebraic=not quantity.derivative)
-        return zip(nodes[0].tolist(), values[0].tolist(), strict=True)
-
-    return run.between_nodes(ref, readings.axis, position, weights)
+    return read_between(run, ref, readings.axis, block.transcription.grids[readings.axis], position)

@@ -7,16 +7,16 @@ from typing import Any
 
 import pandas as pd
 
+from polyopt.arrays import optional
 from polyopt.collocation.mesh import Mesh
-from polyopt.errors import InputError
 from polyopt.estimation.inputs import Experiment, Parameter
 from polyopt.estimation.problem import Problem
-from polyopt.estimation.progress import Progress
 from polyopt.estimation.result import Fit
 from polyopt.estimation.search import Search
 from polyopt.process.process import Process
 from polyopt.process.scenario import Conditions
 from polyopt.solvers.ipopt import Ipopt
+from polyopt.solvers.progress import Progress
 from polyopt.solvers.threads import one_blas_thread
 
 
@@ -53,12 +53,10 @@ def fit(
         ModelError: If the model's equations do not determine its variables.
         SolveError: If no optimum was found. It carries the last iterate.
     """
-    for value, kind, name in ((mesh, Mesh, "mesh"), (solver, Ipopt, "solver")):
-        if value is not None and not isinstance(value, kind):
-            raise InputError(f"`{name}` must be a po.{kind.__name__}, but is {value!r}.")
-    reporter = Progress(progress)
+    mesh, solver = optional(mesh, Mesh, "mesh"), optional(solver, Ipopt, "solver")
+    reporter = Progress(progress, "sum of squares")
     problem = Problem(process, experiments, estimate, sigma, error_covariance, conditions)
-    search = Search(problem, mesh or Mesh(), solver or Ipopt(), reporter)
+    search = Search(problem, mesh, solver, reporter)
     with one_blas_thread():
         optimum = search.run()
     return Fit(optimum, search.iterations, reporter.elapsed)

@@ -170,6 +170,6 @@ class Iterate:
         program = JoinedProgram(parts, np.concatenate(scales), *bounded, squared, pulls, damping)
         program.on_iteration = lambda x: watch(float(squared @ x**2) * noise**2)
         with np.errstate(all="ignore"):
-            outcome = ipopt.solve(program, solver, options)
+            outcome = ipopt.prepare(program, solver, options)(None)
             blocks = [block.at(w) for block, w in zip(self.blocks, program.split(outcome.x), strict=True)]
         return Iterate(problem, blocks), outcome

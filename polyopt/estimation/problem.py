@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import Floats, Indices, finite_number
+from polyopt.arrays import Floats, Indices, bound, finite_number
 from polyopt.errors import InputError, listing
 from polyopt.estimation.inputs import Experiment, Parameter
 from polyopt.estimation.noise import Noise, require_mapping, sigma_columns
@@ -233,14 +233,8 @@ def _unknown(quantity: Quantity, parameter: Parameter, experiment: str | None) -
         if start is None:
             raise InputError(f"{subject} needs a start value, as the model has none for it.")
     start = finite_number(start, f"The start of {subject}")
-    lower, upper = (
-        own
-        if given is None
-        else given
-        if given in (-math.inf, math.inf)
-        else finite_number(given, f"A bound of {subject}")
-        for given, own in ((parameter.lower, quantity.lower), (parameter.upper, quantity.upper))
-    )
+    lower = bound(parameter.lower, quantity.lower, f"The lower bound of {subject}")
+    upper = bound(parameter.upper, quantity.upper, f"The upper bound of {subject}")
     if lower >= upper:
         raise InputError(
             f"{subject}: the lower bound {lower:g} is not below the upper bound {upper:g}. "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from polyopt.arrays import whole_number
 from polyopt.errors import InputError, listing, suggest
 from polyopt.estimation.export import export_fit
 from polyopt.estimation.goodness import LackOfFit, lack_of_fit, readings_table
@@ -231,6 +232,31 @@ class Fit:
                 "conditions, or fit them to it with conditions=fit.conditions()."
             )
         return predict(table.context, process, table, settings)
+
+    def sample(self, count: int, *, seed: int = 0, scaled: bool = False) -> pd.DataFrame:
+        """Draws of the shared parameters from their covariance, one in each row, as `scenarios` for `po.optimize`.
+
+        A log parameter is drawn in its logarithm. Draws beyond a bound are moved to it, and a parameter
+        on a bound stays there.
+        """
+        problem, precision = self._problem, self._precision
+        shared = np.array([i for i, unknown in enumerate(problem.unknowns) if unknown.experiment is None], dtype=int)
+        loose = [problem.unknowns[i].name for i in shared if precision.undetermined[i]]
+        if loose:
+            raise InputError(
+                f"The data do not determine {listing(loose)}, so there is no covariance to draw from. Fix some of them."
+            )
+        covariance = np.nan_to_num(precision.covariance(shared, "gauss-newton", scaled))
+        errors = np.sqrt(np.diag(covariance))
+        sizes = np.where(errors > 0, errors, 1.0)
+        values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+        root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
+        normal = np.random.default_rng(seed).standard_normal((whole_number(count, "count"), len(shared)))
+        draws = np.tile(self._iterate.unknowns, (len(normal), 1))
+        draws[:, shared] += normal @ root * errors
+        draws = problem.decode(draws.clip(problem.encoded("lower"), problem.encoded("upper")))
+        draws[:, precision.on_bound] = self._estimates[precision.on_bound]
+        return pd.DataFrame(draws[:, shared], columns=[problem.unknowns[i].name for i in shared])
 
     def to_pyomo(self) -> Any:
         """The fit as a plain Pyomo model, discretised by pyomo.dae and loaded with the solution."""

@@ -13,15 +13,15 @@ from scipy import special
 from polyopt.arrays import Mask
 from polyopt.collocation.error import MeshError, halved
 from polyopt.collocation.mesh import Mesh
-from polyopt.errors import InputError, SolveError, listing
+from polyopt.errors import SolveError, listing
 from polyopt.estimation import starts
 from polyopt.estimation.block import Block
 from polyopt.estimation.iterate import Iterate
 from polyopt.estimation.precision import Precision
 from polyopt.estimation.problem import Problem
-from polyopt.estimation.progress import Progress
-from polyopt.solvers.ipopt import Ipopt
+from polyopt.solvers.ipopt import WARM, Ipopt, reached_own_limit
 from polyopt.solvers.program import Outcome
+from polyopt.solvers.progress import Progress
 
 NEGLIGIBLE_ERROR = 0.02  # of a standard deviation
 FINEST_ERROR = 1e-5
@@ -33,7 +33,6 @@ MOST_REFINEMENTS = 10
 MOST_RETRIES = 4
 
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3}
-_WARM = {"mu_init": 1e-7, "bound_push": 1e-7, "bound_frac": 1e-7, "bound_mult_init_method": "mu-based"}
 # A large problem's first solve is followed by another, so it stops once the objective has settled.
 _ROUGH = {
     "acceptable_iter": 1,
@@ -41,11 +40,6 @@ _ROUGH = {
     "acceptable_constr_viol_tol": 1e-4,
     "acceptable_tol": 1e20,
     "acceptable_dual_inf_tol": 1e20,
-}
-_USER_LIMITS = {
-    "Maximum_Iterations_Exceeded": "max_iter",
-    "Maximum_CpuTime_Exceeded": "max_cpu_time",
-    "Maximum_WallTime_Exceeded": "max_wall_time",
 }
 
 
@@ -167,10 +161,10 @@ class Search:
         retries = MOST_RETRIES
         history: list[float] = []  # the mesh's error after each solve
         while True:
-            iterate, outcome = self._solve(iterate, _WARM if warm else _COLD | _ROUGH if rough else _COLD, held)
+            iterate, outcome = self._solve(iterate, WARM if warm else _COLD | _ROUGH if rough else _COLD, held)
             warm = True
             stopped = f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations"
-            if _USER_LIMITS.get(outcome.status) in self.solver.options:
+            if reached_own_limit(self.solver, outcome):
                 return _Failure(iterate, stopped, final=True)
             assessment = iterate.assessment
             if assessment is None:
@@ -198,13 +192,11 @@ class Search:
     def _solve(self, iterate: Iterate, options: Mapping[str, Any], held: Mask) -> tuple[Iterate, Outcome]:
         # Along the measurements the residuals start at zero, and say nothing of the noise. And a
         # scale far below the data's makes pivots tiny, and the factorisation slow.
-        least = 1e-4 if options is _WARM or self.problem.sigma_known else 1e-2
+        least = 1e-4 if options is WARM or self.problem.sigma_known else 1e-2
         noise = max(iterate.noise, least * iterate.data_size)
         self.progress.solve(iterate.variables)
         iterate, outcome = iterate.improved(self.solver, options, noise, held, self.progress.iteration)
         self.iterations += outcome.iterations
-        if outcome.status == "Invalid_Option":
-            raise InputError(f"IPOPT refuses the options {dict(self.solver.options)}. Check their names and values.")
         return iterate, outcome
 
     def _error_unit(self, iterate: Iterate) -> float:

@@ -3,5 +3,7 @@
 from polyopt.models._ldpe.plant import LDPEAgent, LDPEInitiator, LDPEZone, ldpe_zones
 from polyopt.models._ldpe.reactor import ldpe
 from polyopt.models._mayo_lewis import mayo_lewis
+from polyopt.models._mma.reactor import mma
+from polyopt.models._pmma import pmma
 
-__all__ = ["LDPEAgent", "LDPEInitiator", "LDPEZone", "ldpe", "ldpe_zones", "mayo_lewis"]
+__all__ = ["LDPEAgent", "LDPEInitiator", "LDPEZone", "ldpe", "ldpe_zones", "mayo_lewis", "mma", "pmma"]

@@ -69,6 +69,9 @@ class PyomoRun:
             _add(
                 continuous_set.parent_block(), f"{axis.local_name}_position", pyo.Param(continuous_set, initialize=true)
             )
+            clock = scenario.settings.get(axis.position)
+            if isinstance(clock, Profile):
+                self._add_levels(axis.position, f"{axis.name}_stage_edges", clock.values)
         for quantity in quantities:
             if quantity.role is not Role.EXPRESSION:
                 self._load(quantity, values, quantity in free)
@@ -137,9 +140,19 @@ class PyomoRun:
             component[key] = self._translate(body, axis, node)
         return component[key]
 
-    def width(self, axis: Axis, node: int) -> float:
-        widths = np.diff(self._edges[axis])
-        return float(widths[max(node - 1, 0) * len(widths) // (len(self._positions[axis]) - 1)])
+    def _element(self, axis: Axis, node: int) -> list[float]:
+        edges = self._edges[axis]
+        element = max(node - 1, 0) * (len(edges) - 1) // (len(self._positions[axis]) - 1)
+        return edges[element : element + 2].tolist()
+
+    def width(self, axis: Axis, node: int) -> Any:
+        """Of a node's element: a number or, with a free clock, an expression."""
+        first, last = self._element(axis, node)
+        return self.known_at(axis.position, last) - self.known_at(axis.position, first)
+
+    def _add_levels(self, quantity: Quantity, name: str, values: Floats) -> None:
+        levels = pyo.Var(range(len(values)), initialize=dict(enumerate(values.tolist())))
+        self.levels[quantity] = _add(self.block, name, levels)
 
     def _load(self, quantity: Quantity, values: Callable[[Quantity], Floats], is_free: bool) -> None:
         axis, known = self._axis(quantity), self._system.is_known(quantity)
@@ -148,23 +161,21 @@ class PyomoRun:
         for node, number in enumerate(numbers.tolist()):
             member = self.member(quantity, node)
             if quantity.role is Role.DERIVATIVE and axis:
-                number *= self.width(axis, node)
+                number *= pyo.value(self.width(axis, node))
             member.set_value(number if np.isfinite(number) else None)
             member.fixed = known and not is_free
             if not (known or quantity.derivative or quantity.role is Role.DERIVATIVE):
                 member.bounds = (quantity.lower, quantity.upper)
         if is_free and axis:
             setting = self._scenario.setting(quantity)
-            profile = setting if isinstance(setting, Profile) else Profile(positions[:1], [setting])
-            levels = pyo.Var(range(len(profile.values)), initialize=dict(enumerate(profile.values.tolist())))
-            self.levels[quantity] = _add(self.block, f"{quantity.name}_levels", levels)
+            self._add_levels(quantity, f"{quantity.name}_levels", np.atleast_1d(getattr(setting, "values", setting)))
             follows = _add(self.block, f"{quantity.name}_profile", pyo.Constraint(self._sets[axis]))
             for node, point in enumerate(self._points[axis]):
                 follows[point] = self.member(quantity, node) == self.known_at(quantity, positions[node])
 
     def known_at(self, quantity: Quantity, position: float) -> Any:
         """A known quantity anywhere along its axis."""
-        if quantity.role is Role.POSITION:
+        if quantity.role is Role.POSITION and quantity not in self.levels:
             return position
         if self._axis(quantity) is None:
             return self.member(quantity)
@@ -191,7 +202,7 @@ class PyomoRun:
         if ref.where is not Where.HERE:
             node = 0 if ref.where is Where.START else len(self._positions[own]) - 1
         if quantity.role is Role.POSITION:
-            return float(self._positions[own][node])
+            return self.known_at(quantity, float(self._positions[own][node]))
         member = self.member(quantity, node)
         return member / self.width(own, node) if quantity.role is Role.DERIVATIVE else member
 

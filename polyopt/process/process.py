@@ -90,6 +90,11 @@ class Process:
         names += [label for q in public for label in (q.name, q.short_name, q.family or q.name)]
         raise InputError(f"{context}: the model has nothing named {name!r}. {suggest(name, names)}")
 
+    def _outputs(self, name: object, context: str) -> list[Quantity]:
+        """As `_find`, but the continuous set's name means the position."""
+        named = [axis.position for axis in self._axes if _plain(name) in (axis.name, axis.local_name)]
+        return named or self._find(name, context)
+
     def _expand(self, named: Mapping[str, Value], context: str) -> dict[Quantity, Value]:
         """Give each quantity its value. A member's own entry outranks that of its whole component."""
         found = [(self._find(name, context), value) for name, value in named.items()]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi as ca
@@ -104,11 +104,6 @@ class Formula:
         return isinstance(other, Formula) and self._digest == other._digest
 
     @cached_property
-    def logarithm(self) -> Formula:
-        arguments = ca.SX.sym("a", len(self.args))
-        return Formula(self.args, ca.Function("formula", [arguments], [ca.log(self.function(arguments))]))
-
-    @cached_property
     def _bound(self) -> BoundFunction:
         return BoundFunction(self.function)
 
@@ -122,6 +117,15 @@ class Formula:
         """Evaluate at each row of `arguments`."""
         count = len(arguments)
         return BoundFunction(self.function.map(count))(arguments.ravel())[0].reshape(count, self.size)
+
+
+@lru_cache(maxsize=256)
+def wrapped(formula: Formula, outer: Callable[..., Any], extra: int = 0) -> Formula:
+    """`outer(formula, *more)`, as a function of the formula's arguments and then `extra` more. It has no names."""
+    arguments = ca.SX.sym("a", formula.function.nnz_in(0) + extra)
+    count = arguments.numel() - extra
+    result = outer(formula.function(arguments[:count, 0] if count else column([])), *ca.vertsplit(arguments)[count:])
+    return Formula((), ca.Function("formula", [arguments], [ca.densify(result)]))
 
 
 def same_function(template: Node, where: Where, position: float, instance: Node) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
@@ -15,7 +16,8 @@ from matplotlib.figure import Figure
 
 from polyopt import __version__
 from polyopt.estimation.result import Fit
-from polyopt.report.plots import fit_figures
+from polyopt.optimization.result import Recipe
+from polyopt.report.plots import fit_figures, recipe_figures
 from polyopt.report.record import table_record
 
 LONG_TABLE = 30  # rows, beyond which a fit's table starts folded
@@ -76,9 +78,30 @@ def fit_part(fit: Fit) -> Part:
     ]
     if len(fit.reconciled):
         tables.append(shown_table(fit.reconciled.dropna(axis=1, how="all"), "Reconciled inputs", folded=True))
+    return Part(fit.warnings, [" ".join(fit._headlines())], tables, _images(fit_figures(fit)))
+
+
+def recipe_part(recipe: Recipe) -> Part:
+    policy = recipe.policy
+    if (policy.nunique() == 1).all():  # settings that hold throughout
+        policy = policy.iloc[0].rename("value").rename_axis("control").to_frame()
+    active = recipe.constraints["active"]
+    groups = (
+        ("Policy", policy, len(policy) > LONG_TABLE),
+        ("Active constraints", recipe.constraints[active], False),
+        ("Other constraints", recipe.constraints[~active], True),
+    )
+    tables = [
+        shown_table(table if table is policy else table.drop(columns="active").reset_index(drop=True), caption, folded)
+        for caption, table, folded in groups
+        if len(table)
+    ]
+    return Part(recipe.warnings, [" ".join(recipe._headlines())], tables, _images(recipe_figures(recipe)))
+
+
+def _images(figures: Iterator[tuple[str, Figure]]) -> list[tuple[str, str]]:
     with matplotlib.rc_context({"text.parse_math": False}):  # a dollar sign in a name is only a dollar sign
-        figures = [(caption, image(figure)) for caption, figure in fit_figures(fit)]
-    return Part(fit.warnings, [" ".join(fit._headlines())], tables, figures)
+        return [(caption, image(figure)) for caption, figure in figures]
 
 
 def render(title: str, sections: list[Section]) -> str:

@@ -1,4 +1,4 @@
-"""The standard figures of a fit."""
+"""The standard figures of a fit and of a recipe."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from polyopt.estimation.result import Fit
+from polyopt.optimization.block import targets_at
+from polyopt.optimization.goals import Summand
+from polyopt.optimization.result import Recipe
 from polyopt.process.graph import Quantity, Ref
+from polyopt.process.profile import Profile
 
 WIDTH = 10.0  # inches
 MOST_PANELS = 24
@@ -42,6 +46,40 @@ def fit_figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
     shown = known if len(known) <= MOST_CORRELATED else known.intersection(shared)
     if 2 <= len(shown) <= MOST_CORRELATED:
         yield "Correlations of the estimates", _correlations(fit.correlation.loc[shown, shown])
+
+
+def recipe_figures(recipe: Recipe) -> Iterator[tuple[str, Figure]]:
+    problem, replay = recipe._problem, recipe._found.replays[0]
+    groups: dict[str, list[Summand]] = defaultdict(list)
+    for knob in problem.knobs:
+        if isinstance(knob.start, Profile) and knob.quantity in problem.process._description.quantities:
+            groups[knob.quantity.name].append(Summand(knob.quantity, knob.axis))
+    for summand in problem.summands:
+        if summand.quantity.axis and summand.quantity is not summand.quantity.axis.position:
+            members = summand.quantity.family != summand.quantity.name and len(problem.process._axes) == 1
+            groups[summand.quantity.family if members else problem.process._label(summand.quantity)].append(summand)
+    if not groups:
+        return
+    figure, panels = _panels(len(groups), 3 if len(groups) > 4 else 2, 2.8)
+    for axes, (name, summands) in zip(panels, groups.items(), strict=False):
+        for summand in {summand.quantity: summand for summand in summands}.values():
+            positions, values = replay.along(summand)
+            (line,) = axes.plot(
+                positions, values, linewidth=1.3, color=None if len(problem.process._axes) == 1 else "C0"
+            )
+            if summand.target is not None:
+                shown = positions if summand.integral else positions[-1:]
+                axes.plot(shown, targets_at(summand, shown), ":" if summand.integral else "x", color=line.get_color())
+        for limit in (limit for limit in problem.limits if limit.summands[0] in summands):
+            for _, value, sign in limit.sides:
+                if limit.path:
+                    axes.axhline(value, color="C3", linestyle="--", linewidth=0.9)
+                else:
+                    axes.plot(positions[-1], value, "v" if sign > 0 else "^", color="C3")
+        axis = summands[0].axis
+        assert axis
+        axes.set(xlabel=_label(axis.local_name, axis.position), ylabel=_label(name, summands[0].quantity))
+    yield "The policy on replay, with its limits (red) and targets (crosses, or dotted)", figure
 
 
 def _label(name: str, quantity: Quantity) -> str:

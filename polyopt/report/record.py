@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from polyopt.estimation.result import Fit
+from polyopt.optimization.result import Recipe
 
 FORMAT = 1
 
@@ -50,4 +51,18 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "covariance": plain(fit.covariance.to_numpy().tolist()),
         "residuals": table_record(fit.residuals),
         "reconciled": table_record(fit.reconciled),
+    }
+
+
+def recipe_record(recipe: Recipe) -> dict[str, Any]:
+    return {
+        "objective": recipe.objective,
+        "gap": plain(recipe.gap),
+        "duration": recipe.duration,
+        "ramps": [knob.quantity.name for knob in recipe._problem.knobs if knob.control.ramp],
+        "warnings": recipe.warnings,
+        "statistics": plain(recipe.statistics),
+        "policy": table_record(recipe.policy),
+        "constraints": table_record(recipe.constraints),
+        "trajectory": table_record(recipe.trajectory),
     }

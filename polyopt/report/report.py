@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +13,15 @@ from matplotlib.figure import Figure
 from polyopt import __version__
 from polyopt.errors import InputError
 from polyopt.estimation.result import Fit
+from polyopt.files import require_writable, write_texts
+from polyopt.optimization.result import Recipe
 from polyopt.report import page, record
 
 FILES = ("result.json", "report.html")
 
 
 class Report:
-    """Fits, tables, figures and text, written as `result.json` and `report.html`.
+    """Fits, recipes, tables, figures and text, written as `result.json` and `report.html`.
 
     Make it before a long computation: it checks at once that no earlier result would be lost.
 
@@ -38,25 +39,18 @@ class Report:
         self._overwrite = overwrite
         self._sections: list[page.Section] = []
         self._records: list[dict[str, Any]] = []
-        self._check_folder()
+        require_writable([self._folder / name for name in FILES], overwrite)
 
-    def _check_folder(self) -> None:
-        nearest = next(path for path in (self._folder, *self._folder.absolute().parents) if path.exists())
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise InputError(f"Cannot write to {self._folder}: {nearest} is not a writable folder. Choose another.")
-        for path in (self._folder / name for name in FILES):
-            if path.exists() and not self._overwrite:
-                raise InputError(
-                    f"{path} exists. Choose another folder, or ask to replace it (--overwrite, or overwrite=True)."
-                )
-
-    def add(self, title: str, *items: Fit | pd.DataFrame | Figure | str) -> None:
+    def add(self, title: str, *items: Fit | Recipe | pd.DataFrame | Figure | str) -> None:
         """Add a section. Figures go to the page only."""
         parts, records = [], []
         for item in items:
             if isinstance(item, Fit):
                 parts.append(page.fit_part(item))
                 records.append({"kind": "fit", **record.fit_record(item)})
+            elif isinstance(item, Recipe):
+                parts.append(page.recipe_part(item))
+                records.append({"kind": "recipe", **record.recipe_record(item)})
             elif isinstance(item, pd.DataFrame):
                 parts.append(page.Part(tables=[page.shown_table(item)]))
                 records.append({"kind": "table", **record.table_record(item)})
@@ -67,26 +61,15 @@ class Report:
                 parts.append(page.Part(figures=[("", page.image(item))]))
             else:
                 raise InputError(
-                    f"A report takes fits, DataFrames, Matplotlib figures and text, but got {type(item).__name__}."
+                    "A report takes fits, recipes, DataFrames, Matplotlib figures and text, but got "
+                    f"{type(item).__name__}."
                 )
         self._sections.append(page.Section(str(title), parts))
         self._records.append({"title": str(title), "items": records})
 
     def write(self) -> Path:
         """Write both files, each whole or not at all, and return the page's path."""
-        self._check_folder()
         result = {"format": record.FORMAT, "polyopt": __version__, "title": self._title, "sections": self._records}
         texts = (json.dumps(result, allow_nan=False) + "\n", page.render(self._title, self._sections))
-        drafts = [self._folder / f".{name}.{uuid.uuid4().hex}" for name in FILES]
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            for draft, text in zip(drafts, texts, strict=True):
-                draft.write_text(text, encoding="utf-8")
-            for draft, name in zip(drafts, FILES, strict=True):
-                draft.replace(self._folder / name)
-        except OSError as error:
-            raise InputError(f"Cannot write to {self._folder}: {error.strerror}. Choose another folder.") from error
-        finally:
-            for draft in drafts:
-                draft.unlink(missing_ok=True)
+        write_texts({self._folder / name: text for name, text in zip(FILES, texts, strict=True)}, self._overwrite)
         return self._folder / FILES[1]

@@ -102,6 +102,7 @@ class ZoneIntegrator:
     Args:
         guides: Paths that some states follow instead of their equations.
         wanted: Positions to record. Without them the path is recorded densely.
+        algebraics: A guess for the implicit variables, in place of the model's.
     """
 
     def __init__(
@@ -111,6 +112,7 @@ class ZoneIntegrator:
         tolerance: float,
         guides: Mapping[Quantity, Profile],
         wanted: Floats | None,
+        algebraics: Floats | None = None,
     ) -> None:
         self.zone = zone
         self._scenario = scenario
@@ -122,7 +124,7 @@ class ZoneIntegrator:
         self.breaks = np.unique(np.clip(knots, first, last))
         self._others = zone.rates.args[len(zone.variables) :]
         self._varying = [i for i, ref in enumerate(self._others) if scenario.is_given(ref) and scenario.varies(ref)]
-        self._algebraic = guesses(zone.algebraics)
+        self._algebraic = guesses(zone.algebraics) if algebraics is None else algebraics
         self._scale: Floats | None = None
 
     def advance(self, states: Floats, known: Mapping[Ref, float], first: float, last: float) -> Path:
@@ -190,7 +192,9 @@ class ZoneIntegrator:
             positions = np.append(start + length * grid[:-1], end)
         else:
             inside = self._wanted[(self._wanted > start) & (self._wanted < end)]
-            shares = (inside - start) / length
+            shares = np.round((inside - start) / length, 13).clip(
+                1e-13, 1 - 1e-13
+            )  # so that equal stages share an integrator
             probes = _PROBES[np.abs(_PROBES[:, None] - shares).min(axis=1, initial=1.0) > _PROBES / 10]
             order = np.argsort(np.concatenate([shares, probes, [1.0]]))
             grid = np.concatenate([shares, probes, [1.0]])[order]

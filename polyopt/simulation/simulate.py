@@ -102,6 +102,13 @@ class Request:
         return pd.DataFrame(table, index=self.index)
 
 
+def default_table(process: Process, solution: Solution, times: Floats | None) -> pd.DataFrame:
+    """What `simulate` would report of a solution that has been recorded at `times`."""
+    scenario, index = solution.scenario, _index(process, times)
+    columns = _columns(process, scenario.system, None, {known.state or known for known in scenario.settings})
+    return Request(scenario, index, columns, {}, process).table(solution)
+
+
 def read_outputs(solution: Solution, quantities: Sequence[Quantity], axis: Axis | None, positions: Floats) -> Floats:
     """Quantities at positions, with the first point's own rule where an Expression has one."""
     system = solution.scenario.system

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from polyopt.errors import InputError
-from polyopt.solvers.program import Outcome, Pattern, Program
+from polyopt.solvers.program import Outcome, Pattern, Program, Solver
 
 
 class _Callback(ca.Callback):
@@ -60,7 +60,7 @@ def _sparsity(rows: int, columns: int, pattern: Pattern) -> Any:
     return ca.Sparsity(rows, columns, starts.tolist(), pattern[0].tolist())
 
 
-def solve(program: Program, options: dict[str, Any]) -> Outcome:
+def prepare(program: Program, options: dict[str, Any]) -> Solver:
     n, m = len(program.start), program.rows
     point, none, one, rows = (ca.Sparsity.dense(size, 1) for size in (n, 0, 1, m))
     raised: list[BaseException] = []
@@ -78,17 +78,23 @@ def solve(program: Program, options: dict[str, Any]) -> Outcome:
     quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
     settings = {**derivatives, **quiet, "no_nlp_grad": True, "calc_lam_p": False, "ipopt": options}
     x = ca.MX.sym("x", n)
-    start = {"x0": program.start, "lbx": program.lower, "ubx": program.upper, "lbg": 0.0, "ubg": 0.0}
     try:
         with contextlib.redirect_stdout(io.StringIO()) as complaint:
             solver = ca.nlpsol("ipopt", "ipopt", {"x": x, "f": f(x), "g": g(x)}, settings)
     except RuntimeError as error:
         reason = complaint.getvalue().strip().split("\n")[0] or str(error).strip().split("\n")[-1].split(": ", 1)[-1]
         raise InputError(f"IPOPT refuses its options: {reason}") from error
-    result = solver(**start)
-    statistics = solver.stats()
-    if raised:
-        raise raised[0]
-    if statistics["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
-        raise KeyboardInterrupt
-    return Outcome(result["x"].full().ravel(), statistics["return_status"], max(statistics["iter_count"], 0))
+    solver.callbacks = (f, g, derivatives)  # CasADi does not keep Python callbacks alive
+
+    def solve(earlier: Outcome | None) -> Outcome:
+        warm = {} if earlier is None else {"lam_g0": earlier.multipliers, "lam_x0": earlier.bound_multipliers}
+        result = solver(x0=program.start, lbx=program.lower, ubx=program.upper, lbg=0.0, ubg=0.0, **warm)
+        statistics = solver.stats()
+        if raised:
+            raise raised.pop()
+        if statistics["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
+            raise KeyboardInterrupt
+        x, multipliers, bounds = (result[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
+        return Outcome(x, statistics["return_status"], max(statistics["iter_count"], 0), multipliers, bounds)
+
+    return solve

@@ -8,7 +8,7 @@ import numpy as np
 
 from polyopt.arrays import Floats
 from polyopt.errors import InputError
-from polyopt.solvers.program import Outcome, Pattern, Program
+from polyopt.solvers.program import Outcome, Pattern, Program, Solver
 
 # IPOPT's ApplicationReturnStatus
 _STATUS = {
@@ -49,7 +49,12 @@ class _Adapter:
         self.iterations = iteration
 
 
-def solve(program: Program, options: dict[str, Any]) -> Outcome:
+def prepare(program: Program, options: dict[str, Any]) -> Solver:
+    # cyipopt fixes the bounds when a problem is made, which costs next to nothing.
+    return lambda earlier: _solve(program, options, earlier)
+
+
+def _solve(program: Program, options: dict[str, Any], earlier: Outcome | None) -> Outcome:
     try:
         import cyipopt
     except ImportError as error:
@@ -65,5 +70,10 @@ def solve(program: Program, options: dict[str, Any]) -> Outcome:
             problem.add_option(name, value)
         except TypeError as error:
             raise InputError(f"IPOPT refuses its options: check the name and value of {name}={value!r}.") from error
-    x, report = problem.solve(program.start)
-    return Outcome(x, _STATUS.get(report["status"], f"Status_{report['status']}"), adapter.iterations)
+    warm = {}
+    if earlier is not None:
+        bounds = earlier.bound_multipliers
+        warm = {"lagrange": earlier.multipliers, "zl": np.maximum(-bounds, 0.0), "zu": np.maximum(bounds, 0.0)}
+    x, report = problem.solve(program.start, **warm)
+    status = _STATUS.get(report["status"], f"Status_{report['status']}")
+    return Outcome(x, status, adapter.iterations, report["mult_g"], report["mult_x_U"] - report["mult_x_L"])

@@ -6,15 +6,24 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from polyopt.errors import InputError, suggest
 from polyopt.solvers import casadi_backend, cyipopt_backend
-from polyopt.solvers.program import Outcome, Program
+from polyopt.solvers.program import Outcome, Program, Solver
 
-BACKENDS: dict[str, Callable[[Program, dict[str, Any]], Outcome]] = {
-    "casadi": casadi_backend.solve,
-    "cyipopt": cyipopt_backend.solve,
+BACKENDS: dict[str, Callable[[Program, dict[str, Any]], Solver]] = {
+    "casadi": casadi_backend.prepare,
+    "cyipopt": cyipopt_backend.prepare,
 }
 
+# A solve from near its optimum must not be pushed back inside the bounds.
+WARM: dict[str, Any] = {"mu_init": 1e-7, "bound_push": 1e-7, "bound_frac": 1e-7, "bound_mult_init_method": "mu-based"}
+_LIMITS = {
+    "Maximum_Iterations_Exceeded": "max_iter",
+    "Maximum_CpuTime_Exceeded": "max_cpu_time",
+    "Maximum_WallTime_Exceeded": "max_wall_time",
+}
 _DEFAULTS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
@@ -53,6 +62,20 @@ class Ipopt:
             raise InputError("IPOPT's options must be a dict, such as {'max_iter': 500}.")
 
 
-def solve(program: Program, solver: Ipopt, preferred: Mapping[str, Any]) -> Outcome:
+def prepare(program: Program, solver: Ipopt, preferred: Mapping[str, Any]) -> Solver:
     """`preferred` are the task's options, which stand between the defaults and the user's."""
-    return BACKENDS[solver.backend](program, {**_DEFAULTS, **preferred, **solver.options})
+    solve = BACKENDS[solver.backend](program, {**_DEFAULTS, **preferred, **solver.options})
+
+    def checked(earlier: Outcome | None) -> Outcome:
+        with np.errstate(all="ignore"):
+            outcome = solve(earlier)
+        if outcome.status == "Invalid_Option":
+            raise InputError(f"IPOPT refuses the options {dict(solver.options)}. Check their names and values.")
+        return outcome
+
+    return checked
+
+
+def reached_own_limit(solver: Ipopt, outcome: Outcome) -> bool:
+    """Whether a limit that the user set stopped the solve, so that no second attempt is wanted."""
+    return _LIMITS.get(outcome.status) in solver.options

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -32,7 +33,13 @@ class Outcome:
     x: Floats
     status: str  # IPOPT's name for it
     iterations: int
+    multipliers: Floats  # of the constraints
+    bound_multipliers: Floats  # positive at an upper bound, negative at a lower one
 
     @property
     def succeeded(self) -> bool:
         return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+
+
+# Solves a program from its present start and bounds; an earlier outcome supplies multipliers.
+Solver = Callable[[Outcome | None], Outcome]

@@ -1,18 +1,19 @@
-"""Tell the user what a long fit is doing."""
+"""Tell the user what a long solve is doing."""
 
 from __future__ import annotations
 
 import sys
 import time
 
-PATIENCE = 2.0  # seconds before a fit counts as long
+PATIENCE = 2.0  # seconds before a solve counts as long
 INTERVAL = 1.0  # seconds between lines on iterations
 
 
 class Progress:
     """Writes to standard error: always, never or, if `wanted` is None, on a terminal or in a notebook."""
 
-    def __init__(self, wanted: bool | None) -> None:
+    def __init__(self, wanted: bool | None, measure: str) -> None:
+        self._measure = measure
         self._stream = sys.stderr
         watched = (self._stream is not None and self._stream.isatty()) or "ipykernel" in sys.modules
         self._shown = watched if wanted is None else wanted
@@ -33,10 +34,8 @@ class Progress:
     def solve(self, variables: int) -> None:
         self._iteration, self._variables = 0, variables
 
-    def iteration(self, sum_of_squares: float) -> None:
+    def iteration(self, value: float) -> None:
         if self.elapsed - self._last >= INTERVAL:
             self._last = self.elapsed
-            self.stage(
-                f"IPOPT on {self._variables:,} variables, step {self._iteration}: sum of squares {sum_of_squares:.6g}"
-            )
+            self.stage(f"IPOPT on {self._variables:,} variables, step {self._iteration}: {self._measure} {value:.6g}")
         self._iteration += 1

@@ -1,0 +1,1 @@
+"""Batch and semi-batch solution polymerisation of methyl methacrylate."""

@@ -1,0 +1,1 @@
+"""Optimal recipes, and feedback control around them."""

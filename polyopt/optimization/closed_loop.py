@@ -1,0 +1,133 @@
+"""`po.closed_loop`: a plant, its sensors, an estimator and controllers, sample by sample."""
+
+from __future__ import annotations
+
+import time as clock
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from polyopt.arrays import finite_number
+from polyopt.errors import InputError, SolveError
+from polyopt.optimization.pid import Law
+from polyopt.process.graph import Quantity, Role
+from polyopt.process.process import Process, require_process
+from polyopt.process.scenario import Conditions, Scenario, require_settable
+from polyopt.simulation.simulate import Request
+from polyopt.simulation.stepper import Stepper
+from polyopt.solvers.threads import one_blas_thread
+
+Estimator = Callable[[float, Mapping[str, float], Mapping[str, float]], Mapping[str, float]]
+
+
+@dataclass(frozen=True)
+class ClosedLoop:
+    """What happened in a closed loop. Each table is indexed by the sample times.
+
+    Attributes:
+        plant: The true variables, as each sample is taken: before the controllers act on it.
+        known: What the controllers were told: measurements, overlaid by any estimates.
+        inputs: What they applied, from each sample to the next.
+        steps: For each sample, the `seconds` that the controllers took, and any `failure`. After a failure
+            that controller's inputs stay as they were.
+    """
+
+    plant: pd.DataFrame
+    known: pd.DataFrame
+    inputs: pd.DataFrame
+    steps: pd.DataFrame
+
+
+def closed_loop(
+    plant: Process,
+    controllers: Any,
+    times: ArrayLike,
+    conditions: Conditions | None = None,
+    *,
+    sigma: Mapping[str, float] | None = None,
+    estimator: Estimator | None = None,
+    seed: int = 0,
+) -> ClosedLoop:
+    """Simulate a plant under sampled feedback control.
+
+    Args:
+        plant: The true process; its `conditions` or its equations may differ from the controllers' models.
+        controllers: A `PID`, an `NMPC`, or a list of them for several loops; an empty list is the open loop.
+            Your own needs a method `begin()` that returns a function (time, known) -> inputs by name.
+        times: The sample times, rising from the set's first point.
+        conditions: The plant's constants, initial values and inputs. A controller overrides its own inputs.
+        sigma: The sensors: each measured variable's standard deviation, which may be 0. Without it the
+            controllers know every variable exactly.
+        estimator: A function (time, measurements, inputs held since the last sample) -> estimates by name.
+        seed: Of the sensors' noise.
+    """
+    request = Request.read(require_process(plant), times, conditions, None)
+    samples = request.index.to_numpy(dtype=float)
+    if len(plant._axes) != 1 or len(samples) < 2 or (np.diff(samples) <= 0).any() or samples[0] != plant._axes[0].first:
+        raise InputError(
+            "A closed loop needs a model with one ContinuousSet, and `times` that rise from the set's first point."
+        )
+    laws: list[Law] = [_begin(c) for c in (controllers if isinstance(controllers, Sequence) else [controllers])]
+    columns = {name: members[0] for name, members in request.columns.items()}
+    sensors = _sensors(plant, sigma, columns)
+    stepper, rng = Stepper(request.scenario), np.random.default_rng(seed)
+    held: dict[str, float] = {}
+    owners: dict[str, int] = {}
+    rows: dict[str, list[dict[str, Any]]] = {"plant": [], "known": [], "inputs": [], "steps": []}
+    with one_blas_thread():
+        for time, following in zip(samples.tolist(), [*samples[1:].tolist(), None], strict=True):
+            true = dict(zip(columns, stepper.read(list(columns.values())).tolist(), strict=True))
+            known = {name: true[name] + deviation * rng.standard_normal() for name, deviation in sensors.items()}
+            known |= estimator(time, dict(known), dict(held)) if estimator else {}
+            rows["plant"].append(true)
+            rows["known"].append(known)
+            if following is None:
+                break
+            began, failures = clock.perf_counter(), []
+            for number, law in enumerate(laws):
+                try:
+                    moves = law(time, known)
+                except SolveError as error:
+                    failures.append(str(error))
+                    continue
+                for name, value in moves.items():
+                    if owners.setdefault(name, number) != number:
+                        raise InputError(f"Two controllers move {name!r}. Give each input to one.")
+                    held[name] = finite_number(value, f"The controller's value for {name!r} at {time:g}")
+            rows["steps"].append({"seconds": clock.perf_counter() - began, "failure": " ".join(failures)})
+            rows["inputs"].append(dict(held))
+            stepper.advance(following, _inputs(plant, request.scenario, held))
+    return ClosedLoop(*(pd.DataFrame(table, index=request.index[: len(table)]) for table in rows.values()))
+
+
+def _begin(controller: Any) -> Law:
+    if not callable(getattr(controller, "begin", None)):
+        raise InputError(f"`controllers` must be a po.PID, a po.NMPC or a list of them, but holds {controller!r}.")
+    return controller.begin()
+
+
+def _sensors(plant: Process, sigma: Mapping[str, float] | None, columns: dict[str, Quantity]) -> dict[str, float]:
+    if sigma is None:
+        return dict.fromkeys(columns, 0.0)
+    if not isinstance(sigma, Mapping):
+        raise InputError(f"sigma must be a dict of standard deviations by name, but is {sigma!r}.")
+    sensors = {}
+    for quantity, deviation in plant._expand(sigma, "sigma").items():
+        if finite_number(deviation, f"sigma[{quantity.name!r}]") < 0:
+            raise InputError(f"sigma[{quantity.name!r}] must not be negative, but is {deviation}.")
+        columns.setdefault(quantity.name, quantity)
+        sensors[quantity.name] = float(deviation)
+    return sensors
+
+
+def _inputs(plant: Process, scenario: Scenario, held: Mapping[str, float]) -> dict[Quantity, float]:
+    inputs = plant._expand(held, "controllers")
+    for quantity in inputs:
+        require_settable(quantity, "controllers")
+        if quantity.role is Role.FREE and not scenario.system.is_known(quantity):
+            raise InputError(f"controllers: the plant's equations determine {quantity.name!r}. Move an input instead.")
+    return inputs

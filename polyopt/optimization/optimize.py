@@ -1,0 +1,166 @@
+"""`po.optimize` and `po.trade_off`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.arrays import optional, whole_number
+from polyopt.collocation.mesh import Mesh
+from polyopt.errors import InputError
+from polyopt.optimization.goals import Limit, as_terms, read_term
+from polyopt.optimization.inputs import Bounds, Control, Objective
+from polyopt.optimization.problem import Problem, read_settings
+from polyopt.optimization.result import Recipe
+from polyopt.optimization.search import Search
+from polyopt.process.process import Process
+from polyopt.process.scenario import Conditions
+from polyopt.solvers.ipopt import Ipopt
+from polyopt.solvers.progress import Progress
+from polyopt.solvers.threads import one_blas_thread
+
+
+def optimize(
+    process: Process,
+    controls: Mapping[str, Control],
+    *,
+    minimize: Objective | None = None,
+    maximize: Objective | None = None,
+    constraints: Mapping[str, Bounds] | None = None,
+    path_constraints: Mapping[str, Bounds] | None = None,
+    duration: float | Control | None = None,
+    stage_length: tuple[float | None, float | None] | None = None,
+    conditions: Conditions | None = None,
+    estimates: Any = None,
+    scenarios: pd.DataFrame | None = None,
+    mesh: Mesh | None = None,
+    solver: Ipopt | None = None,
+    progress: bool | None = None,
+) -> Recipe:
+    """Find the best controls, and confirm them on the adaptive integrator.
+
+    Args:
+        process: The model.
+        controls: What may be chosen, by name: inputs, constants, or states (for their initial value).
+        minimize: A name, a `Term`, or a list of them to add up.
+        maximize: Likewise. Given both, the objective is `minimize` minus `maximize`.
+        constraints: By name, a value or (lower, upper) for the end of the run; None leaves a side open.
+        path_constraints: By name, (lower, upper) for the whole run.
+        duration: The length of the run, or a `Control` to leave it free. The default is the set's length.
+        stage_length: (shortest, longest): free the length of each stage.
+        conditions: Constants, initial values and other inputs, by name.
+        estimates: A fit, whose shared estimates are used wherever `conditions` are silent.
+        scenarios: A row of constants for each, as `fit.sample` gives. The constraints then hold in all
+            of them too; the objective is the nominal one.
+        mesh: How to discretise. Its tolerance is the relative violation allowed on replay, 1e-4 by default.
+        solver: The IPOPT back end and its options.
+        progress: Whether to report on standard error. By default a long solve does, on a terminal.
+
+    Raises:
+        InputError: If an argument is wrong.
+        InfeasibleError: If the constraints cannot be met; it says which conflict, and how near one can get.
+        SolveError: If no optimum was found.
+    """
+    settings = read_settings(process, conditions, estimates, controls)
+    problem = Problem(
+        process, controls, minimize, maximize, constraints, path_constraints, settings, duration, stage_length
+    )
+    return _solve(problem, scenarios, mesh, solver, progress)
+
+
+def _solve(
+    problem: Problem, scenarios: pd.DataFrame | None, mesh: Mesh | None, solver: Ipopt | None, progress: bool | None
+) -> Recipe:
+    changes, reporter = problem.read_scenarios(scenarios), Progress(progress, "objective")
+    for limit in problem.limits if changes else ():
+        if limit.lower == limit.upper:
+            raise InputError(
+                f"constraints[{limit.name!r}]: one policy cannot hit one value in every scenario. Give a range."
+            )
+    search = Search(problem, changes, optional(mesh, Mesh, "mesh"), optional(solver, Ipopt, "solver"), reporter)
+    with one_blas_thread():
+        found = search.run()
+    return Recipe(found, search.tolerance, reporter.elapsed)
+
+
+def trade_off(
+    process: Process,
+    controls: Mapping[str, Control],
+    *,
+    minimize: Objective | None = None,
+    maximize: Objective | None = None,
+    points: int = 7,
+    constraints: Mapping[str, Bounds] | None = None,
+    path_constraints: Mapping[str, Bounds] | None = None,
+    duration: float | Control | None = None,
+    stage_length: tuple[float | None, float | None] | None = None,
+    conditions: Conditions | None = None,
+    estimates: Any = None,
+    scenarios: pd.DataFrame | None = None,
+    mesh: Mesh | None = None,
+    solver: Ipopt | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """The best compromises between two objectives.
+
+    `minimize` and `maximize` hold two names or terms in all. Each is optimised alone; then the first is
+    optimised with the second bounded at even steps between those two ends. The rest is as in `optimize`.
+
+    Returns:
+        A row for each of `points`, with the value of each objective and the `recipe`.
+    """
+    terms = [(term, 1.0) for term in as_terms(minimize, "minimize")] + [
+        (term, -1.0) for term in as_terms(maximize, "maximize")
+    ]
+    if len(terms) != 2:
+        raise InputError(
+            f"A trade-off needs two objectives in `minimize` and `maximize` together, but got {len(terms)}."
+        )
+    count = whole_number(points, "points", least=2)
+    settings = read_settings(process, conditions, estimates, controls)
+    summands = [read_term(process, term, "trade_off") for term, _ in terms]
+
+    def solve(goal: int, cap: float | None = None, near: Recipe | None = None) -> Recipe:
+        term, sign = terms[goal]
+        starts, length = (controls, duration) if near is None else _restarted(near, duration)
+        objectives = (term, None) if sign > 0 else (None, term)
+        problem = Problem(process, starts, *objectives, constraints, path_constraints, settings, length, stage_length)
+        if cap is not None:
+            other, side = terms[1 - goal]
+            bounds = (-math.inf, cap) if side > 0 else (cap, math.inf)
+            problem.limits.append(Limit(other.name, summands[1 - goal], *bounds))
+        return _solve(problem, scenarios, mesh, solver, progress)
+
+    def values(recipe: Recipe) -> list[float]:
+        return [recipe._found.replays[0].total(own) for own in summands]
+
+    first, second = solve(0), solve(1)
+    # An objective's own optimum need not be unique, so each end gives up a trace of it for the other's sake.
+    (best, _), (worst, end) = values(first), values(second)
+    recipes = [solve(1, best + 1e-4 * (worst - best), first)]
+    start = values(recipes[0])[1]
+    for cap in np.linspace(start, end + 1e-4 * (start - end), count)[1:]:
+        recipes.append(solve(0, float(cap), recipes[-1]))
+    names = [term.name for term, _ in terms]
+    names = names if names[0] != names[1] else [f"{name} ({i})" for i, name in enumerate(names, 1)]
+    return pd.DataFrame([values(recipe) for recipe in recipes], columns=names).assign(
+        recipe=pd.Series(recipes, dtype=object)
+    )
+
+
+def _restarted(recipe: Recipe, duration: float | Control | None) -> tuple[dict[str, Control], float | Control | None]:
+    """Controls that start from a recipe."""
+    block, controls = recipe._block, {}
+    for knob in block.problem.knobs:
+        values = block.w[block.transcription.decisions[knob.quantity][0]].clip(knob.lower, knob.upper)
+        if knob.axis is None or knob.quantity is not knob.axis.position:
+            controls[knob.quantity.name] = replace(knob.control, start=values.tolist())
+        elif isinstance(duration, Control):
+            length = np.clip(values[-1] - values[0], duration.lower or 0.0, duration.upper or math.inf)
+            duration = replace(duration, start=float(length))
+    return controls, duration

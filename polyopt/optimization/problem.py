@@ -1,0 +1,231 @@
+"""Check an optimisation's arguments, and turn them into a first scenario."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.arrays import Floats, bound, finite_number, positive_number, whole_number
+from polyopt.errors import InputError
+from polyopt.optimization.goals import Limit, Summand, as_terms, read_limits, read_term
+from polyopt.optimization.inputs import Bounds, Control, Objective
+from polyopt.process.graph import Axis, Quantity, Ref
+from polyopt.process.process import Process, require_process
+from polyopt.process.profile import Profile, Setting, as_setting
+from polyopt.process.scenario import Conditions, Scenario, known_for, make_scenario, read_conditions, require_settable
+
+SHORTEST = 1e-3  # of the start, for a duration or a stage that has no lower bound
+
+
+@dataclass(eq=False)
+class Knob:
+    """A control, checked. The clock of a free duration is one too, with a value for each of its edges."""
+
+    quantity: Quantity
+    axis: Axis | None
+    start: Setting
+    lower: Floats
+    upper: Floats
+    control: Control = field(default_factory=Control)
+
+    @property
+    def scale(self) -> float:
+        width = float(np.max(self.upper - self.lower))
+        size = float(np.abs(getattr(self.start, "values", self.start)).max()) or self.quantity.scale or 0.0
+        # Bounds that are only a formality say nothing of the size.
+        return width if 0 < width < math.inf and (not size or width < 100 * size) else size or 1.0
+
+
+class Problem:
+    def __init__(
+        self,
+        process: Process,
+        controls: Mapping[str, Control],
+        minimize: Objective | None,
+        maximize: Objective | None,
+        constraints: Mapping[str, Bounds] | None,
+        path_constraints: Mapping[str, Bounds] | None,
+        settings: Mapping[Quantity, Setting],
+        duration: float | Control | None = None,
+        stage_length: tuple[float | None, float | None] | None = None,
+    ) -> None:
+        self.process = process
+        # Reported as the user asked, and minimised inside.
+        self.sense = -1.0 if minimize is None else 1.0
+        self.objective: list[Summand] = [
+            summand
+            for objective, name, sign in ((minimize, "minimize", 1.0), (maximize, "maximize", -1.0))
+            for term in as_terms(objective, name)
+            for summand in read_term(process, term, name, sign)
+        ]
+        if not self.objective:
+            raise InputError("There is no objective. Give `minimize` or `maximize` the name of a variable.")
+        self.limits: list[Limit] = read_limits(process, constraints, "constraints", path=False)
+        self.limits += read_limits(process, path_constraints, "path_constraints", path=True)
+        if not isinstance(controls, Mapping) or not all(isinstance(control, Control) for control in controls.values()):
+            raise InputError(
+                "`controls` must be a dict of po.Control by name, such as {'T': po.Control(340, 300, 400)}."
+            )
+        spans = self._spans(duration)
+        self.knobs = [self._knob(q, control, spans) for q, control in process._expand(controls, "controls").items()]
+        for knob in self.knobs:
+            if (knob.quantity.state or knob.quantity) in settings:
+                raise InputError(f"{knob.quantity.name!r} is both in `controls` and in `conditions`. Keep one.")
+        given = {**settings, **{knob.quantity.state or knob.quantity: knob.start for knob in self.knobs}}
+        system = process._system(given)
+        formulas = [system.output([Ref(summand.quantity)]) for summand in self.summands]
+        self.scenario = make_scenario(system, given, formulas, {}, "optimize")
+        self.stage_length: tuple[float, float] | None = None
+        if duration is not None or stage_length is not None:
+            self._set_duration(spans, duration, stage_length, settings)
+        if not self.knobs:
+            raise InputError("There is nothing to choose. Name an input or a constant in `controls`.")
+
+    @property
+    def summands(self) -> list[Summand]:
+        return [*self.objective, *(summand for limit in self.limits for summand in limit.summands)]
+
+    def _spans(self, duration: float | Control | None) -> dict[Axis, tuple[float, float]]:
+        axes = self.process._axes
+        if duration is None:
+            return {axis: (axis.first, axis.last) for axis in axes}
+        if len(axes) != 1:
+            raise InputError(
+                "`duration` needs a model with one ContinuousSet. Make a zone's length a constant of the model."
+            )
+        length = duration.start if isinstance(duration, Control) else duration
+        length = axes[0].last - axes[0].first if length is None else positive_number(length, "duration")
+        return {axes[0]: (axes[0].first, axes[0].first + length)}
+
+    def _knob(self, quantity: Quantity, control: Control, spans: Mapping[Axis, tuple[float, float]]) -> Knob:
+        subject = f"controls[{quantity.name!r}]"
+        require_settable(quantity, "controls")
+        stages = whole_number(control.stages, f"{subject}: stages")
+        axis = None if quantity.derivative else quantity.axis or (next(iter(spans)) if len(spans) == 1 else None)
+        if axis is None and (stages > 1 or control.ramp):
+            raise InputError(f"{subject} has one value for the whole run, so it takes no stages or ramp.")
+        start: Any = known_for(quantity).value if control.start is None else control.start
+        if start is None:
+            raise InputError(f"{subject} needs a start value, as the model has none for it.")
+        edges = np.linspace(*spans[axis], stages + 1) if axis else np.zeros(2)
+        times = edges if control.ramp else edges[:-1]
+        if isinstance(start, Sequence | np.ndarray) and not isinstance(start, str):
+            values = np.array([finite_number(value, f"Each start value of {subject}") for value in start])
+            if len(values) != len(times):
+                raise InputError(f"{subject} needs one start value, or {len(times)}, but has {len(values)}.")
+        else:
+            guess = as_setting(start, f"The start of {subject}")
+            middles = edges if control.ramp else (edges[:-1] + edges[1:]) / 2
+            values = guess(middles) if isinstance(guess, Profile) else np.full(len(times), guess)
+        lower, upper = _range(control, values, quantity.lower, quantity.upper, subject)
+        if control.rate_limit is not None:
+            positive_number(control.rate_limit, f"{subject}: rate_limit")
+        if finite_number(control.move_penalty, f"{subject}: move_penalty") < 0:
+            raise InputError(f"{subject}: move_penalty must not be negative, but is {control.move_penalty:g}.")
+        if control.previous is not None:
+            finite_number(control.previous, f"{subject}: previous")
+        setting = Profile(times, values, ramp=control.ramp) if len(times) > 1 else float(values[0])
+        return Knob(known_for(quantity), axis, setting, np.full(len(times), lower), np.full(len(times), upper), control)
+
+    def _set_duration(
+        self,
+        spans: dict[Axis, tuple[float, float]],
+        duration: float | Control | None,
+        stage_length: object,
+        settings: Mapping[Quantity, Setting],
+    ) -> None:
+        if len(spans) != 1:
+            raise InputError("`stage_length` needs a model with one ContinuousSet.")
+        ((axis, (first, last)),) = spans.items()
+        self.scenario = Scenario(self.scenario.system, self.scenario.settings, spans)
+        if not isinstance(duration, Control) and stage_length is None:
+            return
+        timed = [repr(q.name) for q, setting in settings.items() if isinstance(setting, Profile)]
+        timed += [f"the target of {s.quantity.name!r}" for s in self.objective if isinstance(s.target, Profile)]
+        timed += ["a rule of the model"] * bool(axis.switches)
+        if timed:
+            raise InputError(
+                f"With a free duration or free stages nothing can change at fixed times, but {timed[0]} does. "
+                "Make it constant, or a control."
+            )
+        shortest = longest = last - first
+        if isinstance(duration, Control):
+            shortest, longest = _range(duration, np.array([last - first]), 0.0, math.inf, "duration")
+            shortest = max(shortest, SHORTEST * (last - first))
+        stages = 1 if stage_length is None else self._free_stages(stage_length, last - first, shortest, longest)
+        edges = np.linspace(first, last, stages + 1)
+        lower, upper = np.full(stages + 1, -math.inf), np.full(stages + 1, math.inf)
+        lower[[0, -1]], upper[[0, -1]] = [first, first + shortest], [first, first + longest]
+        clock = Profile(edges, edges, ramp=True)
+        self.knobs.append(Knob(axis.position, axis, clock, lower, upper))
+        self.scenario = self.scenario.changed({axis.position: clock})
+
+    def _free_stages(self, stage_length: object, start: float, shortest: float, longest: float) -> int:
+        counts = {knob.control.stages for knob in self.knobs} - {1}
+        if len(counts) != 1:
+            raise InputError(
+                "`stage_length` frees the stages that the controls share: give them one number of stages above 1."
+            )
+        if not isinstance(stage_length, tuple | list) or len(stage_length) != 2:
+            raise InputError(f"`stage_length` must be (shortest, longest), but is {stage_length!r}.")
+        (stages,) = counts
+        lower = max(bound(stage_length[0], 0.0, "The shortest stage"), SHORTEST * start / stages)
+        upper = bound(stage_length[1], math.inf, "The longest stage")
+        if lower >= upper or stages * lower > longest or stages * upper < shortest:
+            raise InputError(
+                f"{stages} stages of {lower:g} to {upper:g} cannot make up the duration. Widen `stage_length`."
+            )
+        self.stage_length = (lower, upper)
+        return stages
+
+    def read_scenarios(self, scenarios: pd.DataFrame | None) -> list[dict[Quantity, Setting]]:
+        """Each row's values, as changes to a scenario."""
+        if scenarios is None:
+            return []
+        if not isinstance(scenarios, pd.DataFrame) or scenarios.empty:
+            raise InputError("`scenarios` must be a DataFrame with a row of constants for each, as fit.sample() gives.")
+        rows = [read_conditions(self.process, row, f"scenarios, row {label}") for label, row in scenarios.iterrows()]
+        system, chosen = self.scenario.system, {knob.quantity for knob in self.knobs}
+        for quantity in map(known_for, rows[0]):
+            used = quantity in system.knowns or quantity.state is None
+            if quantity in chosen or not (system.is_known(quantity) and used):
+                raise InputError(
+                    f"scenarios: {quantity.name!r} must be a constant, an input or an initial value that is no "
+                    "control. If the model gives it no value, put its nominal one in `conditions`."
+                )
+        return [{known_for(quantity): value for quantity, value in row.items()} for row in rows]
+
+
+def _range(control: Control, start: Floats, lower: float, upper: float, subject: str) -> tuple[float, float]:
+    lower = bound(control.lower, lower, f"The lower bound of {subject}")
+    upper = bound(control.upper, upper, f"The upper bound of {subject}")
+    if lower >= upper:
+        raise InputError(
+            f"{subject}: the lower bound {lower:g} is not below the upper bound {upper:g}. "
+            "Swap them or, to hold it at one value, give that value instead of a Control."
+        )
+    for value in start[(start < lower) | (start > upper)][:1]:
+        raise InputError(
+            f"{subject}: the start {value:g} lies outside its bounds [{lower:g}, {upper:g}]. Move the start or the "
+            "bounds."
+        )
+    return lower, upper
+
+
+def read_settings(
+    process: Process, conditions: Conditions | None, estimates: Any, controls: Mapping[str, Control]
+) -> dict[Quantity, Setting]:
+    """The conditions, over whatever a fit has estimated and no control sets."""
+    settings = read_conditions(require_process(process), conditions, "conditions")
+    if estimates is None:
+        return settings
+    if not callable(getattr(estimates, "conditions", None)):
+        raise InputError(f"`estimates` must be the result of po.fit, but is a {type(estimates).__name__}.")
+    fitted = read_conditions(process, estimates.conditions(), "estimates")
+    chosen = process._expand(controls, "controls") if isinstance(controls, Mapping) else {}
+    return {quantity: value for quantity, value in fitted.items() if quantity not in chosen} | settings

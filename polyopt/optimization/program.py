@@ -1,0 +1,72 @@
+"""The blocks of all scenarios as one program, in which they share the controls."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polyopt.arrays import Floats, Indices
+from polyopt.collocation.program import JoinedProgram, Part
+from polyopt.optimization.block import Block
+from polyopt.solvers.program import Outcome
+
+# Keeps steps finite in controls that have no effect.
+DAMPING = 1e-9
+
+
+class Assembly:
+    """
+    Args:
+        cost: The objective's weight; 0 leaves it out.
+        softness: If positive, constraints may be missed, at this cost for each squared relative excess.
+    """
+
+    def __init__(self, blocks: Sequence[Block], cost: float, softness: float = 0.0) -> None:
+        self.blocks = blocks
+        knobs = blocks[0].problem.knobs
+        count = controls = len(blocks[0].slots)
+        scales = [np.concatenate([np.full(len(knob.lower), knob.scale) for knob in knobs])]
+        lower, upper = [np.concatenate([k.lower for k in knobs])], [np.concatenate([k.upper for k in knobs])]
+        weights = [np.zeros(controls)]
+        self.parts: list[Part] = []
+        for block in blocks:
+            start, sizes = block.w.copy(), block.scales()
+            low, high = block.transcription.bounds()
+            squares, own = np.zeros(len(start)), np.zeros(len(start), dtype=bool)
+            own[block.transcription.dependents] = True
+            own[block.cost.variables], start[block.cost.variables] = False, 0.0  # its row is the objective
+            for bounded in block.bounded:
+                low[bounded.variables], high[bounded.variables] = bounded.lower, bounded.upper
+                squares[bounded.variables] = cost * bounded.penalty * bounded.scale**2
+                if softness and bounded.excess is not None:
+                    values = start[bounded.variables]
+                    start[bounded.variables] = values.clip(bounded.lower, bounded.upper)
+                    start[bounded.excess] = values - start[bounded.variables]
+                    own[bounded.excess], squares[bounded.excess] = True, softness
+            columns = np.full(len(start), -1)
+            columns[block.slots], columns[own] = np.arange(controls), count + np.arange(own.sum())
+            count += int(own.sum())
+            self.parts.append(Part(block.equations, start, columns, dict.fromkeys(block.cost.rows.tolist(), cost)))
+            for collected, values in zip((scales, lower, upper, weights), (sizes, low, high, squares), strict=True):
+                collected.append(values[own])
+        self.lower, self.upper = np.concatenate(lower), np.concatenate(upper)
+        damping = DAMPING * (np.arange(count) < controls)
+        self.program = JoinedProgram(
+            self.parts,
+            np.concatenate(scales),
+            self.lower,
+            self.upper,
+            np.concatenate(weights),
+            np.zeros(count),
+            damping,
+        )
+
+    def blocks_at(self, outcome: Outcome) -> list[Block]:
+        return [block.at(w) for block, w in zip(self.blocks, self.program.split(outcome.x), strict=True)]
+
+    def prices(self, outcome: Outcome) -> list[Floats]:
+        """For each block's variables, how fast the program's objective rises with their active bounds."""
+        prices = np.append(self.program.prices(outcome.x, outcome.multipliers), 0.0)
+        columns: list[Indices] = [part.columns for part in self.parts]
+        return [prices[own] for own in columns]

@@ -1,0 +1,126 @@
+"""The result of an optimisation."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.errors import SolveError
+from polyopt.files import write_texts
+from polyopt.optimization.export import export_recipe
+from polyopt.optimization.replay import Replay
+from polyopt.optimization.search import Found
+from polyopt.optimization.tables import constraint_table, policy_table
+from polyopt.process.graph import Role
+from polyopt.simulation.simulate import default_table
+
+
+class Recipe:
+    """An optimal policy, confirmed on the adaptive integrator. `po.optimize` makes it.
+
+    Attributes:
+        objective: At the optimum, with any move penalties counted against it.
+        gap: The objective on replay, minus `objective`.
+        duration: The length of the run; None for an algebraic model.
+        policy: The controls, by time. A stepped value holds from its row to the next; the last row marks the end.
+        constraints: A row for each side of each constraint and bound: its worst `value` on replay (over all
+            scenarios), its relative `violation`, whether it is `active`, and its `shadow_price`, the change
+            in the objective for each unit by which the bound rises.
+        statistics: The size of the problem, IPOPT's iterations and the seconds taken.
+        warnings: What to know before relying on the policy.
+    """
+
+    def __init__(self, found: Found, tolerance: float, seconds: float) -> None:
+        self._found = found
+        self._tolerance = tolerance
+        self._block = block = found.blocks[0]
+        self._problem = problem = block.problem
+        self.objective: float = problem.sense * block.objective
+        self.gap: float = problem.sense * (found.replays[0].total(problem.objective) + block.penalties) - self.objective
+        self.policy: pd.DataFrame = policy_table(block)
+        self.duration: float | None = float(np.ptp(self.policy.index)) if block.grids else None
+        self.constraints: pd.DataFrame = constraint_table(found.blocks, found.prices, found.replays)
+        self.statistics: dict[str, float] = {
+            "decisions": sum(int((knob.lower < knob.upper).sum()) for knob in problem.knobs),
+            "scenarios": len(found.replays) - 1,
+            "scenarios_in_the_program": len(found.blocks) - 1,
+            "variables": sum(b.equations.rows for b in found.blocks) + len(block.slots),
+            "elements": sum(grid.elements for grid in block.grids.values()),
+            "iterations": found.iterations,
+            "seconds": seconds,
+        }
+        self.warnings: list[str] = [
+            f"On replay the policy misses the constraint on {row.name} by {row.violation:.2g} of its bound. Allow "
+            "refinement."
+            for row in self.constraints.itertuples()
+            if row.violation > tolerance
+        ]
+        if not abs(self.gap) <= tolerance * found.objective_scale:
+            self.warnings.append(
+                f"On replay the objective is {self.objective + self.gap:.6g}, not {self.objective:.6g}. The mesh is "
+                "too coarse, or the process is too unstable to run without feedback."
+            )
+
+    def __repr__(self) -> str:
+        return f"Recipe(objective={self.objective:.6g}, controls: {', '.join(self.policy.columns)})"
+
+    @cached_property
+    def trajectory(self) -> pd.DataFrame:
+        """Every variable on replay, as `po.simulate` gives them."""
+        replay = self._found.replays[0]
+        times = [grid.split(4).edges for grid in self._block.grids.values()]
+        return default_table(
+            self._problem.process, replay.solution, np.unique(np.concatenate(times)) if times else None
+        )
+
+    def conditions(self) -> dict[str, Any]:
+        """The policy and the other conditions, ready for `po.simulate`."""
+        settings = self._block.solution.scenario.settings
+        return {quantity.name: value for quantity, value in settings.items() if quantity.role is not Role.POSITION}
+
+    def holds(self, scenarios: pd.DataFrame) -> pd.DataFrame:
+        """Whether the policy meets each constraint (columns) in each scenario (rows); not if it cannot be run."""
+        block, limits = self._block, self._problem.limits
+        rows = []
+        for changes in self._problem.read_scenarios(scenarios):
+            try:
+                replay = Replay(block.solution.scenario.changed(changes), block.grids, block.solution.scalars)
+                rows.append([max(replay.violations(limit)) <= self._tolerance for limit in limits])
+            except SolveError:
+                rows.append([False] * len(limits))
+        names = [limit.name + " along the run" * limit.path for limit in limits]
+        return pd.DataFrame(rows, index=scenarios.index, columns=names, dtype=bool)
+
+    def _headlines(self) -> list[str]:
+        statistics = self.statistics
+        lines = [
+            f"{'Minimum' if self._problem.sense > 0 else 'Maximum'} {self.objective:.7g}"
+            + (f", over a run of {self.duration:.6g}." if self.duration else "."),
+            f"Converged in {statistics['iterations']} iterations on {statistics['variables']:,} variables.",
+            f"On replay the objective differs by {self.gap:.1g}, and the largest relative violation is "
+            f"{np.max(self.constraints['violation'].to_numpy(), initial=0.0):.1g}.",
+        ]
+        if statistics["scenarios"]:
+            lines.append(f"The constraints hold in the nominal case and in {statistics['scenarios']} scenarios.")
+        return lines
+
+    def summary(self) -> str:
+        """The verdict, the policy and the active constraints, as text."""
+        parts = ["\n".join(self._headlines()), *(f"Warning: {warning}" for warning in self.warnings)]
+        parts.append(self.policy.to_string(float_format="{:.6g}".format, max_rows=40))
+        active = self.constraints[self.constraints["active"]].drop(columns=["active", "violation"])
+        if len(active):
+            parts.append("Active constraints:\n" + active.to_string(index=False, float_format="{:.6g}".format))
+        return "\n\n".join(parts)
+
+    def save_policy(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write `policy` as CSV. An existing file is replaced only on request."""
+        write_texts({path: self.policy.to_csv(index=self.duration is not None, lineterminator="\n")}, overwrite)
+
+    def to_pyomo(self) -> Any:
+        """The optimisation as a plain Pyomo model, discretised by pyomo.dae and loaded with the solution."""
+        return export_recipe(self._found.blocks)
