@@ -44,7 +44,12 @@ nmpc = po.NMPC(
 figure = Figure(figsize=(10, 6), layout="constrained")
 panels = dict(zip(("X", "Mw", "T", "Fi"), figure.subplots(2, 2).flat, strict=True))
 errors = {}
-for label, controllers in (("open loop", []), ("one loop", conversion_loop), ("two loops", [conversion_loop, mass_loop]), ("NMPC", nmpc)):
+for label, controllers in (
+    ("open loop", []),
+    ("one loop", conversion_loop),
+    ("two loops", [conversion_loop, mass_loop]),
+    ("NMPC", nmpc),
+):
     run = po.closed_loop(reactor, controllers, times, plant)
     deviation = (run.plant - nominal)[["X", "Mw"]]
     errors[label] = {

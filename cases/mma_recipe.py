@@ -18,7 +18,9 @@ volume = {"V": (0.1, 0.5)}
 free_time = po.Control(120, lower=20, upper=600)
 specification = {"X": (0.70, None), "Mw": 80, "polymer": (80, None)}
 
-r1 = po.optimize(reactor, inputs(6), minimize="t", duration=free_time, constraints=specification, path_constraints=volume)
+r1 = po.optimize(
+    reactor, inputs(6), minimize="t", duration=free_time, constraints=specification, path_constraints=volume
+)
 report.add("R1: the shortest batch", r1)
 
 fractions = [0.0112, 0.0665, 0.1467, 0.1973, 0.1930, 0.1514, 0.1020, 0.0618, 0.0700]
@@ -31,13 +33,17 @@ r2 = po.optimize(po.models.mma(bins=9), inputs(4), minimize=targets, duration=18
 report.add("R2: conversion, molar mass and distribution", r2)
 
 fractions = [0.0056, 0.0355, 0.0876, 0.1363, 0.1589, 0.1517, 0.1263, 0.0963, 0.0696, 0.0486, 0.0327, 0.0507]
-r3 = po.optimize(
-    po.models.mma("C", bins=12),
-    {"T": po.Control(60 + CELSIUS, 50 + CELSIUS, 70 + CELSIUS, stages=5)},
-    minimize=po.Term("w", target=fractions, relative=True),
-    duration=po.Control(240, lower=60, upper=600),
-    constraints={"X": 0.6680},
-)
+# Many orders of hot and cold stages give nearly this distribution. The best constant temperature is a good start.
+shaping, temperature, minutes = po.models.mma("C", bins=12), 60 + CELSIUS, 240
+for stages in (1, 5):
+    r3 = po.optimize(
+        shaping,
+        {"T": po.Control(temperature, 50 + CELSIUS, 70 + CELSIUS, stages)},
+        minimize=po.Term("w", target=fractions, relative=True),
+        duration=po.Control(minutes, lower=60, upper=600),
+        constraints={"X": 0.6680},
+    )
+    temperature, minutes = r3.policy["T"].iloc[0], r3.duration
 report.add("R3: a distribution by temperature alone", r3)
 
 # No policy hits one Mw for every value of the constants, so Mw gets a band.

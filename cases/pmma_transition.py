@@ -34,7 +34,12 @@ def tracking(goal):
 def transition(goal):
     arrival = {name: (0.999 * goal[name], 1.001 * goal[name]) for name in ("NAMW", "D1")}
     return po.optimize(
-        reactor, controls(20), minimize=tracking(goal), duration=1.0, constraints=arrival, path_constraints={"T": (None, 360)}
+        reactor,
+        controls(20),
+        minimize=tracking(goal),
+        duration=1.0,
+        constraints=arrival,
+        path_constraints={"T": (None, 360)},
     )
 
 
@@ -58,7 +63,9 @@ times, disturbed = np.arange(61) / 20, {**move.trajectory[states].iloc[-1], "Tin
 nmpc = po.NMPC(reactor, controls(10), minimize=tracking(middle), horizon=0.5)
 figure = Figure(figsize=(7, 3.5), layout="constrained")
 axes = figure.add_subplot(xlabel="t [h]", ylabel="T [K]")
-runs = {label: po.closed_loop(reactor, law, times, disturbed).plant for label, law in (("open loop", []), ("NMPC", nmpc))}
+runs = {
+    label: po.closed_loop(reactor, law, times, disturbed).plant for label, law in (("open loop", []), ("NMPC", nmpc))
+}
 for label, table in runs.items():
     axes.plot(table["T"], label=label)
 axes.legend()

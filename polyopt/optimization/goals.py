@@ -85,7 +85,8 @@ def read_term(process: Process, term: Term, context: str, sign: float = 1.0) -> 
         ]
         if len(targets) != len(members):
             raise InputError(
-                f"{subject} has {len(targets)} targets for the {len(members)} values {listing(q.name for q in members)}."
+                f"{subject} has {len(targets)} targets for the {len(members)} values "
+                f"{listing(q.name for q in members)}."
             )
     elif term.target is not None:
         targets = [as_setting(term.target, f"The target of {subject}")] * len(members)

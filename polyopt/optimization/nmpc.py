@@ -14,10 +14,10 @@ from polyopt.collocation.radau import Grid
 from polyopt.errors import InputError, SolveError, listing
 from polyopt.optimization.block import Block, sample_points, targets_at
 from polyopt.optimization.inputs import Bounds, Control, Objective
+from polyopt.optimization.local import first_block, objective_scale
 from polyopt.optimization.pid import Law
 from polyopt.optimization.problem import Knob, Problem, read_settings
 from polyopt.optimization.program import Assembly
-from polyopt.optimization.search import first_block, objective_scale
 from polyopt.process.graph import Quantity, Role
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import Profile

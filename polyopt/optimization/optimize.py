@@ -15,6 +15,7 @@ from polyopt.collocation.mesh import Mesh
 from polyopt.errors import InputError
 from polyopt.optimization.goals import Limit, as_terms, read_term
 from polyopt.optimization.inputs import Bounds, Control, Objective
+from polyopt.optimization.local import LocalSolver
 from polyopt.optimization.problem import Problem, read_settings
 from polyopt.optimization.result import Recipe
 from polyopt.optimization.search import Search
@@ -82,10 +83,10 @@ def _solve(
             raise InputError(
                 f"constraints[{limit.name!r}]: one policy cannot hit one value in every scenario. Give a range."
             )
-    search = Search(problem, changes, optional(mesh, Mesh, "mesh"), optional(solver, Ipopt, "solver"), reporter)
+    local = LocalSolver(optional(mesh, Mesh, "mesh"), optional(solver, Ipopt, "solver"), reporter)
     with one_blas_thread():
-        found = search.run()
-    return Recipe(found, search.tolerance, reporter.elapsed)
+        found = Search(problem, changes, local).run()
+    return Recipe(found, local.tolerance, reporter.elapsed)
 
 
 def trade_off(

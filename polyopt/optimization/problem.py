@@ -183,6 +183,11 @@ class Problem:
         self.stage_length = (lower, upper)
         return stages
 
+    @property
+    def scales(self) -> Floats:
+        """Of every value of every control."""
+        return np.concatenate([np.full(len(knob.lower), knob.scale) for knob in self.knobs])
+
     def read_scenarios(self, scenarios: pd.DataFrame | None) -> list[dict[Quantity, Setting]]:
         """Each row's values, as changes to a scenario."""
         if scenarios is None:

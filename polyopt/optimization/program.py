@@ -20,14 +20,20 @@ class Assembly:
     Args:
         cost: The objective's weight; 0 leaves it out.
         softness: If positive, constraints may be missed, at this cost for each squared relative excess.
+        reach: How far each control may move, as a share of its scale.
     """
 
-    def __init__(self, blocks: Sequence[Block], cost: float, softness: float = 0.0) -> None:
+    def __init__(self, blocks: Sequence[Block], cost: float, softness: float = 0.0, reach: float = np.inf) -> None:
         self.blocks = blocks
         knobs = blocks[0].problem.knobs
         count = controls = len(blocks[0].slots)
-        scales = [np.concatenate([np.full(len(knob.lower), knob.scale) for knob in knobs])]
+        scales = [blocks[0].problem.scales]
         lower, upper = [np.concatenate([k.lower for k in knobs])], [np.concatenate([k.upper for k in knobs])]
+        present = blocks[0].w[blocks[0].slots].clip(lower[0], upper[0])
+        lower, upper = (
+            [np.maximum(lower[0], present - reach * scales[0])],
+            [np.minimum(upper[0], present + reach * scales[0])],
+        )
         weights = [np.zeros(controls)]
         self.parts: list[Part] = []
         for block in blocks:

@@ -52,7 +52,8 @@ def steady_states(
     rows = [search.describe(root) for root in roots if root is not None]
     if not rows:
         raise SolveError(
-            "No steady state was found. Check that the model has one, and give initial values near it or a wider `scan`."
+            "No steady state was found. Check that the model has one, and give initial values near it or a wider "
+            "`scan`."
         )
     return pd.DataFrame(rows)
 

@@ -1,0 +1,193 @@
+"""Reach a local optimum of the discretised problem, or show that its constraints conflict."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polyopt.arrays import Floats
+from polyopt.collocation.error import halved
+from polyopt.collocation.mesh import Mesh
+from polyopt.collocation.start import START_TOLERANCE, first_grids
+from polyopt.errors import InfeasibleError, SolveError
+from polyopt.optimization.block import Block
+from polyopt.optimization.problem import Problem
+from polyopt.optimization.program import Assembly
+from polyopt.optimization.tables import conflicts, describe_conflicts, named_controls
+from polyopt.process.graph import Ref
+from polyopt.simulation.boundary import solve_scenario
+from polyopt.solvers import ipopt
+from polyopt.solvers.progress import Progress
+
+# On replay a constraint may be missed by this share of its bound. The mesh and the solves aim well below it.
+TOLERANCE = 1e-4
+MOST_STRIDES = 60
+STRIDE_SOFTNESS = 1e2
+LARGE = 3_000  # variables
+
+_COMMON = {"tol": 1e-9, "max_iter": 100, "constr_mult_init_max": 1e3}
+_COLD = _COMMON | {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
+_WARM = _COMMON | ipopt.WARM
+_STRIDE = _COLD | {"mu_init": 1e-6, "tol": 1e-6, "max_iter": 6}
+_PATIENT = _COLD | {"mu_init": 1e-1, "mu_strategy": "adaptive", "bound_push": 1e-2, "bound_frac": 1e-2, "max_iter": 500}
+
+
+@dataclass
+class _Attempt:
+    blocks: list[Block]  # where IPOPT stopped
+    prices: list[Floats] | None  # of each block's variables, if it converged
+    account: str
+
+
+@dataclass
+class LocalSolver:
+    mesh: Mesh
+    solver: ipopt.Ipopt
+    progress: Progress
+    iterations: int = 0
+
+    @property
+    def tolerance(self) -> float:
+        return self.mesh.tolerance or TOLERANCE
+
+    def optimum(self, blocks: list[Block], scale: float, warm: bool) -> tuple[list[Block], list[Floats]]:
+        """The blocks at an optimum, and the prices of their variables. `scale` is the objective's."""
+        # On a large problem, iterations that lead nowhere are dear.
+        patience = {"max_iter": 40} if sum(block.equations.rows for block in blocks) > LARGE else {}
+        first = attempt = self._solve(blocks, (_WARM if warm else _COLD) | patience, 1 / scale)
+        if attempt.prices is None:
+            self.progress.stage("approach the optimum in short strides")
+            blocks = self._stride(blocks, scale)
+            attempt = self._solve(blocks, _WARM, 1 / scale)
+        if attempt.prices is None and conflicts(blocks, self.tolerance).size:
+            blocks = self._feasible(blocks, scale)
+            attempt = self._solve(blocks, _COLD, 1 / scale)
+        if attempt.prices is None:
+            finer = [block.on(halved(block.grids)) for block in blocks] if self.mesh.refine else blocks
+            attempt = self._solve(finer, _PATIENT, 1 / scale)
+        if attempt.prices is None:
+            raise SolveError(
+                f"No policy was found: {first.account}. Check that the objective cannot improve without end, bound "
+                "the controls, or start nearer to a sensible policy.",
+                named_controls(blocks[0]),
+            )
+        return attempt.blocks, attempt.prices
+
+    def _solve(
+        self, blocks: list[Block], options: Mapping[str, Any], cost: float, softness: float = 0.0, reach: float = np.inf
+    ) -> _Attempt:
+        assembly, unit = Assembly(blocks, cost, softness, reach), 1 / (cost or 1.0)
+        program = assembly.program
+        self.progress.solve(len(program.start))
+        program.on_iteration = lambda x: self.progress.iteration(blocks[0].problem.sense * program.objective(x) * unit)
+        outcome = ipopt.prepare(program, self.solver, options)(None)
+        program.on_iteration = None
+        self.iterations += outcome.iterations
+        with np.errstate(all="ignore"):
+            stopped = assembly.blocks_at(outcome)
+        account = f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations"
+        if ipopt.reached_own_limit(self.solver, outcome):
+            message = f"No policy was found: {account}. Raise the limit in the solver's options."
+            raise SolveError(message, named_controls(stopped[0]))
+        return _Attempt(
+            stopped, [own * unit for own in assembly.prices(outcome)] if outcome.succeeded else None, account
+        )
+
+    def _stride(self, blocks: list[Block], scale: float) -> list[Block]:
+        """Move the controls a little at a time, and simulate and mesh anew after each move.
+
+        A sharp front, such as an ignition, is resolved only where the mesh was made for it.
+        """
+        reach, scales = 0.05, blocks[0].problem.scales
+        for _ in range(MOST_STRIDES):
+            # A few iterations find the direction; the simulation judges the result, converged or not.
+            attempt = self._solve(blocks, _STRIDE, 1 / scale, STRIDE_SOFTNESS, reach)
+            try:
+                moved = [self._simulated(block) for block in attempt.blocks]
+                gain = _merit(blocks, scale) - _merit(moved, scale)
+            except SolveError:
+                gain = -1.0
+            if gain > 0:
+                distance = np.abs((moved[0].w[moved[0].slots] - blocks[0].w[blocks[0].slots]) / scales).max()
+                blocks, reach = moved, min(1.5 * reach, 0.3)
+                if attempt.prices is not None and distance < 0.5 * reach:
+                    break
+            else:
+                reach /= 2.5
+            if reach < 2e-3:
+                break
+        return blocks
+
+    def _simulated(self, block: Block) -> Block:
+        solution = solve_scenario(block.solution.scenario, START_TOLERANCE, hints=block.solution.scalars)
+        return Block(block.problem, solution, first_grids(self.mesh, solution, {}), block.leading, {})
+
+    def _feasible(self, blocks: list[Block], scale: float) -> list[Block]:
+        """A point that meets the constraints, found by minimising their squared relative violations.
+
+        Raises:
+            InfeasibleError: If they cannot all be met.
+        """
+        self.progress.stage("look for any policy that meets the constraints")
+        attempt = self._solve(blocks, _COLD, 0.0, softness=100.0)
+        if attempt.prices is None:
+            attempt = self._solve(blocks, _PATIENT, 0.0, softness=100.0)
+        if attempt.prices is None:
+            return blocks
+        nearest = attempt.blocks
+        for _ in range(3 if self.mesh.refine else 0):  # the verdict must not rest on a coarse mesh
+            errors = [block.mesh_error(1e3 * scale) for block in nearest]
+            if not conflicts(nearest, self.tolerance).size or max(error.largest for error in errors) <= self.tolerance:
+                break
+            finer = [block.on(error.refined(self.tolerance)) for block, error in zip(nearest, errors, strict=True)]
+            attempt = self._solve(finer, _WARM, 0.0, softness=100.0)
+            nearest = nearest if attempt.prices is None else attempt.blocks
+        table = conflicts(nearest, self.tolerance)
+        if table.size:
+            raise InfeasibleError(describe_conflicts(table, nearest[0]), named_controls(nearest[0]), table)
+        return nearest
+
+
+def _merit(blocks: list[Block], scale: float) -> float:
+    """The objective with softened constraints, as a stride minimises it."""
+    excesses = [
+        (values - values.clip(bounded.lower, bounded.upper)) / bounded.scale
+        for block in blocks
+        for bounded in block.bounded
+        for values in [block.w[bounded.variables]]
+    ]
+    return blocks[0].objective / scale + STRIDE_SOFTNESS * sum(float(np.max(e**2, initial=0.0)) for e in excesses)
+
+
+def first_block(problem: Problem, mesh: Mesh) -> Block:
+    try:
+        solution = solve_scenario(problem.scenario, START_TOLERANCE)
+    except SolveError as error:
+        raise SolveError(f"The model cannot be simulated at the controls' start values. {error}") from error
+    grids = first_grids(mesh, solution, {})
+    for limit in problem.limits:
+        for summand in limit.summands:
+            positions = grids[summand.axis].positions if summand.axis else np.zeros(1)
+            values = solution.evaluate(
+                solution.scenario.system.output([Ref(summand.quantity)]), summand.axis, positions
+            )
+            limit.size = max(limit.size, float(np.nan_to_num(np.abs(values), posinf=0.0).max()))
+    block = Block(problem, solution, grids, True, {})
+    block.equations.require_finite(block.w, "At the controls' start values")
+    return block
+
+
+def objective_scale(block: Block) -> float:
+    """The objective's size or, if that is larger, how much one variable can change it."""
+    scales = block.scales()
+    scales[block.slots] = block.problem.scales
+    scales[block.cost.variables] = 0.0
+    for variables in block.targets.values():
+        scales[variables] = 0.0
+    gradient = block.equations.jacobian_matrix(block.w).tocsr()[block.cost.rows].toarray()[0]
+    size = abs(block.objective)
+    change = float(np.abs(gradient * scales).max())
+    return (size if size > 1e-3 * change else change) or 1.0
