@@ -1,6 +1,6 @@
 """LDPE reactor: the operating point with the most conversion.
 
-The four initiator doses and the thirteen water temperatures of the synthetic plant are chosen, within
+The four initiator doses and the water temperatures of the synthetic plant are chosen, within
 limits on the peak temperature, on Mw and on the resin's density. The shadow prices say what each limit
 costs in conversion.
 """
@@ -14,13 +14,14 @@ report = open_report(__doc__)
 plant = po.models.ldpe()
 CELSIUS = 273.15
 
+# Each control starts from its value for grade H1. The last two jackets only cool the product.
+water = {f"Tc_in[{n}]": po.Control(lower=110 + CELSIUS, upper=190 + CELSIUS) for n in range(1, 12)}
 best = po.optimize(
     plant,
-    # Each starts from its value for grade H1.
-    {"dose": po.Control(lower=2e-4, upper=2e-3), "Tc_in": po.Control(lower=110 + CELSIUS, upper=190 + CELSIUS)},
+    {"dose": po.Control(lower=1e-4, upper=2e-3), **water},
     maximize="conversion",
     constraints={"Mw": (180_000, 210_000), "density": (0.922, 0.925)},
-    path_constraints={"T": (None, 295 + CELSIUS)},
+    path_constraints={"T": (None, 285 + CELSIUS)},
 )
 
 product = ["conversion", "Mn", "Mw", "LCB", "density"]

@@ -285,3 +285,12 @@ def test_a_state_that_stays_at_or_near_zero_does_no_harm(size, measured):
     fit = po.fit(po.Process(m), [run], {"k1": 0.4}, {measured: 0.02})
     assert_matches(fit, lambda k: ((k if measured == "rate" else 1) * np.exp(-k * TIMES) - data) / 0.02, [1.0])
     assert fit.statistics["variables"] < 1000
+
+
+def test_an_implicit_relation_predicts_its_blank_column():
+    m = pyo.ConcreteModel()
+    m.b, m.x, m.y = constant(1.0), pyo.Var(), pyo.Var()
+    m.line = pyo.Constraint(expr=m.y == m.b * m.x)
+    fit = po.fit(po.Process(m), [po.Experiment({"x": [1, 2], "y": [2, 4]})], {"b": 1}, {"x": 0.1, "y": 0.1})
+    assert_allclose(fit.predict(po.Experiment({"x": [3], "y": [None]})), [[3, 6]])
+    assert_allclose(fit.predict(po.Experiment({"x": [None], "y": [8]})), [[4, 8]])

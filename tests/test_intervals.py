@@ -220,3 +220,15 @@ def test_a_valley_that_ends_on_a_bound_determines_nothing():
     estimate = {"a": 0.5, "b": po.Parameter(1.0, 0.5, 2.0), "c": po.Parameter(3.0, log=True)}
     notes = po.fit(process, [po.Experiment({"x": X, "y": Y})], estimate, {"y": 0.3}).parameters["note"]
     assert notes.tolist() == ["", "on its upper bound", "not determined by the data"]
+
+
+def test_a_wide_interval_is_still_an_interval():
+    """Far from a reference temperature, a frequency factor is uncertain by decades; the line in ln k is exact."""
+    process = curve(lambda m: m.A * pyo.exp(-m.E / m.x), A=1.0, E=1.0)
+    temperatures = np.array([338.0, 340, 342, 344])
+    run = po.Experiment({"x": temperatures, "y": np.exp(22 - 9000 / temperatures + [0.03, -0.05, 0.04, -0.02])})
+    fit = po.fit(process, [run], {"A": po.Parameter(1e8, log=True), "E": 8000}, {"y": po.Sigma(log=0.05)})
+    design = np.column_stack([np.ones(4), -1 / temperatures]) / 0.05
+    factor = fit.parameters.loc["A"]
+    assert factor["note"] == "poorly determined"
+    assert factor["std_error"] / factor["estimate"] == pytest.approx(np.sqrt(np.linalg.inv(design.T @ design)[0, 0]))

@@ -300,7 +300,7 @@ def test_an_unbounded_objective_gives_no_policy():
     "arguments",
     [
         {
-            "controls": {"u": po.Control(0, stages=3, ramp=True, rate_limit=11, move_penalty=0.1, previous=5.5)},
+            "controls": {"u": po.Control(0, stages=3, ramp=True, rate_limit=20, move_penalty=0.1, previous=5.5)},
             "minimize": EFFORT,
         },
         {

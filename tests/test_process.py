@@ -277,3 +277,87 @@ def test_an_immutable_param_is_named_as_such():
     m.order = pyo.Param(initialize=1)
     with pytest.raises(po.InputError, match=r"'order' is an immutable Param.*mutable=True"):
         simulated(m, order=2)
+
+
+def changed_constraint(m):
+    for t in m.t:
+        m.ode[t].set_value(m.dx[t] == -(m.x[t] ** 2))
+
+
+def reassigned_variable(m):
+    m.del_component(m.ode)
+    k = 1.0
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -k * m.x[t])
+    k = 2.0
+
+
+def changed_expression(m):
+    m.del_component(m.ode)
+    m.r = pyo.Expression(m.t, rule=lambda m, t: m.x[t])
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.r[t])
+    for t in m.t:
+        m.r[t] = m.x[t] ** 2
+
+
+@pytest.mark.parametrize("change", [changed_constraint, reassigned_variable, changed_expression])
+def test_members_that_differ_from_their_rule_are_refused(change):
+    m = decay()
+    change(m)
+    with pytest.raises(po.ModelError, match="no longer what its rule gives"):
+        po.Process(m)
+
+
+@pytest.mark.parametrize("style", ["initialize", "default", "fixed Var"])
+def test_an_input_follows_its_function_of_time_unless_it_is_given(style):
+    def pulse(m, t):
+        return 5.0 if 0.3 < t < 0.5 else 0.0
+
+    m = without_ode()
+    m.feed = pyo.Var(m.t, initialize=pulse) if style == "fixed Var" else pyo.Param(m.t, mutable=True, **{style: pulse})
+    if style == "fixed Var":
+        m.feed.fix()
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.feed[t])
+    assert_allclose(simulated(m), [1, 1, 2, 2])
+    assert_allclose(simulated(m, feed=2.0), 1 + 2 * TIMES)
+    assert po.Process(m).variables["kind"]["feed"] == "input"
+
+
+@pytest.mark.parametrize("rate", [lambda m, t: 1.0 if t <= 1 else 0.0, lambda m, t: 1.0 if t < 1 else 0.0])
+def test_a_switch_at_the_sets_end_stays_there_in_a_longer_run(rate):
+    assert po.simulate(po.Process(single_state(rate)), [3])["x"].item() == pytest.approx(2)
+
+
+def test_a_condition_at_the_last_point_written_as_a_branch():
+    m = single_state(lambda m, t: 0, start=None)
+    m.del_component(m.ode)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.x[t] if t < m.t.last() else m.x[t] == 1)
+    assert_allclose(simulated(m), np.exp(TIMES - 1), rtol=1e-7)
+
+
+def test_a_switching_point_belongs_to_the_branch_that_says_so():
+    m = decay()
+    m.closed = pyo.Expression(m.t, rule=lambda m, t: 1.0 if t <= 0.25 else 0.0)
+    m.open = pyo.Expression(m.t, rule=lambda m, t: 1.0 if t < 0.25 else 0.0)
+    assert (simulated(m, "closed")[1], simulated(m, "open")[1]) == (1, 0)
+
+
+def test_a_brief_dose_is_not_stepped_over():
+    m = single_state(lambda m, t: pyo.Expr_if(pyo.inequality(m.k, t, m.k + 1e-4), 1e4, 0))
+    assert_allclose(simulated(m, k=0.6), [1, 1, 2, 2])
+    with pytest.raises(po.InputError, match="'k' sets the time at which an equation switches"):
+        po.fit(po.Process(m), [po.Experiment({"t": [0.5, 1], "x": [1, 2]})], {"k": 0.6})
+    smooth = single_state(lambda m, t: pyo.exp(-(((t - 0.6) / 0.003) ** 2)) / 0.003)
+    assert simulated(smooth)[-1] == pytest.approx(1 + math.sqrt(math.pi))
+
+
+def test_units_convert_a_variable_along_the_set():
+    m = decay()
+    m.volume = pyo.Var(m.t, units=pyo.units.L)
+    m.fill = pyo.Constraint(m.t, rule=lambda m, t: m.volume[t] == m.x[t] * pyo.units.L)
+    m.small = pyo.Expression(m.t, rule=lambda m, t: pyo.units.convert(m.volume[t], pyo.units.mL))
+    assert_allclose(simulated(m, "small"), 1000 * np.exp(-TIMES), rtol=1e-8)
+
+
+def test_a_condition_that_changes_nothing_is_pointed_out():
+    with pytest.warns(UserWarning, match="no equation or Expression uses 'k'"):
+        simulated(single_state(lambda m, t: -pyo.value(m.k) * m.x[t]), k=3)

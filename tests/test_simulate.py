@@ -128,6 +128,8 @@ def test_a_failure_names_the_equation_and_the_position(rate, message, capfd):
         ({"times": []}, "empty"),
         ({"outputs": ["y"]}, "nothing named 'y'"),
         ({"tolerance": 0}, "tolerance must lie"),
+        ({"outputs": 3}, "list of names"),
+        ({"times": [1, [2, 3]]}, "finite number"),
     ],
 )
 def test_bad_input(arguments, message):
@@ -138,3 +140,56 @@ def test_bad_input(arguments, message):
 def test_a_boundary_value_problem_keeps_its_length():
     with pytest.raises(po.InputError, match=r"z = 2 lies outside.*from 0 to 1"):
         po.simulate(po.Process(exchanger(1)), [2])
+
+
+def test_early_times_of_a_very_long_run():
+    times = [1e-3, 1.0, 1e12]
+    assert_allclose(po.simulate(DECAY, times, {"u": 0.5})["x"], 0.5 + 0.5 * np.exp(-np.array(times)), rtol=1e-8)
+
+
+def test_a_used_up_species_may_stand_under_a_root():
+    """With y = x^(-1/2), the equation is linear."""
+    table = po.simulate(po.Process(single_state(lambda m, t: -5 * m.x[t] ** 1.5 - 3 * m.x[t])), [1, 100])
+    assert_allclose(table["x"], (8 / 3 * np.exp(1.5 * table.index) - 5 / 3) ** -2.0, rtol=1e-7, atol=1e-11)
+
+
+def test_an_implicit_variable_follows_a_step_at_the_last_time():
+    m = decay()
+    m.z = pyo.Var(m.t)
+    m.cube = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] ** 3 == m.u[t])
+    process, steps = po.Process(m), {0: 1.0, 1: 8.0}
+    assert_allclose(po.simulate(process, [0.5, 1], {"u": steps})["z"], [1, 2])
+    fit = po.fit(
+        process,
+        [po.Experiment({"t": [0.5, 1], "z": [1, 2], "x": [1, 1]}, {"u": steps})],
+        {"k": 2},
+        {"z": 0.1, "x": 0.1},
+    )
+    assert fit.parameters["estimate"]["k"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("residual", "start", "upper", "root"),
+    [
+        (lambda x: x + 0.05 - 1e-14 / x, 1e-7, None, 2e-13),
+        (lambda x: x**2 - 1e-24, 1.0, None, 1e-12),
+        (lambda x: x - 0.999 / (0.001 * np.exp(7.992)) * (1 - x) * pyo.exp(8 * x), 0.1, 1, 0.999),
+    ],
+    ids=["pH", "tiny", "ignited"],
+)
+def test_hard_roots(residual, start, upper, root):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=start, bounds=(0, upper))
+    m.balance = pyo.Constraint(expr=residual(m.x) == 0)
+    assert po.simulate(po.Process(m))["x"].item() == pytest.approx(root, rel=1e-9, abs=0)
+
+
+def test_steady_states_of_a_cubic():
+    process = po.Process(single_state(lambda m, t: m.u[t] + m.x[t] - m.x[t] ** 3, start=2.0))
+    found = po.steady_states(process, scan={"x": (-2, 2)})
+    assert_allclose(found[["x", "growth_rate"]], [[-1, -2], [0, 1], [1, -2]], atol=1e-9)
+    assert po.steady_states(process, {"u": 6})["x"].tolist() == [pytest.approx(2)]
+    with pytest.raises(po.SolveError, match="No steady state"):
+        po.steady_states(process, scan={"x": (3, 4)})
+    with pytest.raises(po.InputError, match="one state a range"):
+        po.steady_states(process, scan={"u": (0, 1)})

@@ -96,12 +96,14 @@ class Polynomials:
     grid: Grid
     states: Floats  # at every node
     algebraics: Floats  # at every node but the first
-    first: Floats  # the algebraic variables there; NaN for one that was not solved for
+    solved: dict[float, Floats]  # the algebraic variables at other positions; NaN for one not solved for there
 
     def at(self, positions: Floats) -> Floats:
         used, weights = self.grid.interpolation(positions)
         states = np.einsum("pk,pkv->pv", weights, self.states[used])
         used, weights = self.grid.interpolation(positions, algebraic=True)
         algebraics = np.einsum("pk,pkv->pv", weights, self.algebraics[used - 1])
-        solved = (positions == self.grid.edges[0])[:, None] & np.isfinite(self.first)
-        return np.hstack([states, np.where(solved, self.first, algebraics)])
+        for i, position in enumerate(positions.tolist()) if self.solved else ():
+            if position in self.solved:
+                algebraics[i] = np.where(np.isnan(self.solved[position]), algebraics[i], self.solved[position])
+        return np.hstack([states, algebraics])

@@ -261,7 +261,10 @@ class Transcription:
             grid, algebraics = self.grids[zone.axis], w[self._algebraics[zone.axis]]
             starts = [self._scalars.get(Ref(quantity, Where.START)) for quantity in zone.algebraics]
             first = np.array([np.nan if variable is None else w[variable[0]] for variable in starts])
-            paths[zone.axis] = Polynomials(grid, w[self._states[zone.axis]], algebraics, first)
+            solved = {float(grid.edges[0]): first} if zone.algebraics else {}
+            for owner, positions, station in self._stations:
+                solved.update(zip(positions.tolist(), w[station], strict=True) if owner is zone else ())
+            paths[zone.axis] = Polynomials(grid, w[self._states[zone.axis]], algebraics, solved)
         ends = {
             Ref(quantity, where): float(value)
             for zone in self.system.zones
@@ -334,7 +337,7 @@ def _in_true_time(solution: Solution) -> Solution:
             }
             grid = Grid(clock(path.grid.edges), path.grid.points)
             scenario = Scenario(scenario.system, settings, {axis: (float(grid.edges[0]), float(grid.edges[-1]))})
-            return Solution(scenario, solution.scalars, {axis: replace(path, grid=grid)})
+            return Solution(scenario, solution.scalars, {axis: replace(path, grid=grid, solved={})})
     return solution
 
 

@@ -14,9 +14,10 @@ from polyopt.estimation.iterate import Assessment, Iterate
 from polyopt.solvers.information import Covariance, Information
 
 HESSIANS = ("gauss-newton", "exact")
-# Beyond these, a linearised interval says nothing true, and the parameter counts as not determined.
-WIDEST_FACTOR = 100.0  # of the 95 % interval of a log parameter, on each side
-WIDEST_RATIO = 1e3  # of a standard error to the parameter's size
+# A parameter is poorly determined if its 95 % interval reaches over this factor (a log parameter), or its standard
+# error is this many times its size. Beyond the second figures the linearisation says nothing true.
+WIDE_FACTOR, USELESS_FACTOR = 1e2, 1e6
+WIDE_RATIO, USELESS_RATIO = 1e3, 1e6
 
 
 class Precision:
@@ -34,8 +35,17 @@ class Precision:
     def _exact(self) -> Covariance | None:
         return self._information.exact()
 
-    @cached_property
+    @property
+    def loose(self) -> Mask:
+        """Poorly determined, or not at all."""
+        return self._verdicts[0]
+
+    @property
     def undetermined(self) -> Mask:
+        return self._verdicts[1]
+
+    @cached_property
+    def _verdicts(self) -> tuple[Mask, Mask]:
         """A flat valley often ends on some bound, which must not make its other parameters look determined."""
         problem, point = self._problem, self._iterate.unknowns
         information = self._information
@@ -45,15 +55,22 @@ class Precision:
         reach = 1.96 * errors
         logs = np.array([unknown.log for unknown in problem.unknowns])
         sizes = np.max(np.abs([point, problem.encoded("start"), self._iterate.scales]), axis=0)
-        vague = np.where(logs, reach > math.log(WIDEST_FACTOR), errors > WIDEST_RATIO * sizes)
-        vague |= (point - reach < problem.encoded("lower")) & (point + reach > problem.encoded("upper"))
         parameters = np.array([unknown.sigma is None for unknown in problem.unknowns])
-        loose = information.undetermined | (parameters & vague)
+
+        def beyond(factor: float, ratio: float) -> Mask:
+            return parameters & np.where(logs, reach > math.log(factor), errors > ratio * sizes)
+
+        covers_bounds = (point - reach < problem.encoded("lower")) & (point + reach > problem.encoded("upper"))
+        useless = information.undetermined | beyond(USELESS_FACTOR, USELESS_RATIO) | (parameters & covers_bounds)
+        loose = useless | beyond(WIDE_FACTOR, WIDE_RATIO)
+        if not useless.any():
+            return loose & ~self.on_bound, useless
+        # An error that comes from the valley is as little to be trusted.
         huge = parameters & ~loose & ~logs & (errors > sizes)
-        if loose.any() and huge.any():  # an error that comes from the valley is as little to be trusted
+        if huge.any():
             alone = Information(self._units, ~loose).gauss_newton().diagonal() * self.variance(scaled=False)
             loose |= huge & (errors > 10 * np.sqrt(alone))
-        return loose & ~self.on_bound
+        return loose & ~self.on_bound, loose & ~self.on_bound
 
     @property
     def is_minimum(self) -> bool:
@@ -63,7 +80,7 @@ class Precision:
     @property
     def is_saddle(self) -> bool:
         """In a flat valley, the curvature is too small to tell."""
-        return self._exact is None and not self.undetermined.any()
+        return self._exact is None and not self.loose.any()
 
     def is_estimated(self, scaled: bool) -> bool:
         """Whether the variance comes from the residuals."""

@@ -27,8 +27,10 @@ def predict(name: str, process: Process, table: Table, settings: Mapping[Quantit
         located = np.isfinite(table.positions[axis]) if axis in table.positions else True
         column.values = np.where(located, 0.0, column.values)
     unmeasured = {Ref(quantity) for column in blank for quantity in column.members}
+    filled = [column.members[0] for column in table.settings + table.measured if column not in blank]
+    runs = make_runs(name, process, table, Noise(process, table, [], None), settings, (), filled)
     predicted = {column.name: np.full(len(table.labels), np.nan) for column in table.measured}
-    for run in make_runs(name, process, table, Noise(process, table, [], None), settings, ()):
+    for run in runs:
         wanted = {axis: np.unique(positions) for axis, positions in run.samples.items()}
         for copy, (scenario, hints) in enumerate(zip(run.scenarios, measured_scalars(run), strict=True)):
             try:

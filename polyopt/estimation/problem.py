@@ -20,7 +20,7 @@ from polyopt.estimation.table import Table, read_table
 from polyopt.process.graph import Quantity
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import Profile, Setting
-from polyopt.process.scenario import Conditions, known_for, read_conditions, require_settable
+from polyopt.process.scenario import Conditions, known_for, read_conditions, require_settable, require_smooth_in
 
 
 @dataclass
@@ -111,7 +111,7 @@ class Problem:
             else:
                 estimated[quantity] = self._parameter(quantity, parameter, name)
         starts = {quantity: self.unknowns[number].start for quantity, number in estimated.items()}
-        runs = make_runs(name, process, table, noise, {**common, **own, **starts}, estimated)
+        runs = make_runs(name, process, table, noise, {**common, **own, **starts}, estimated, noise.quantities)
         shared_conditions: dict[Quantity, Indices] = {}
         for run in runs:
             copies = len(run.scenarios)
@@ -121,6 +121,8 @@ class Problem:
             )
             self._reconcile(run, decisions, shared_conditions)
             decisions.logs = {quantity: decisions.logs.get(quantity, False) for quantity in decisions.numbers}
+            for quantity in decisions.numbers:
+                require_smooth_in(run.system, quantity, table.context)
             self.runs.append(run)
             self.decisions.append(decisions)
 

@@ -90,10 +90,16 @@ class Fit:
         ends = [self._iterate.unknowns - reach, self._iterate.unknowns + reach]
         bounds = problem.encoded("lower"), problem.encoded("upper")
         notes = np.select(
-            [precision.on_bound, precision.undetermined, (ends[0] < bounds[0]) | (ends[1] > bounds[1])],
+            [
+                precision.on_bound,
+                precision.undetermined,
+                precision.loose,
+                (ends[0] < bounds[0]) | (ends[1] > bounds[1]),
+            ],
             [
                 np.char.add(np.char.add("on its ", self._sides), " bound"),
                 "not determined by the data",
+                "poorly determined",
                 "interval cut at a bound",
             ],
             "",

@@ -87,9 +87,13 @@ def make_runs(
     noise: Noise,
     settings: Mapping[Quantity, Setting],
     estimated: Collection[Quantity],
+    flexible: Collection[Quantity],
 ) -> list[Run]:
-    """`settings` are the conditions, and the start values of the `estimated` quantities."""
-    solved = _choose_inputs(process, table, noise, settings) if not process._axes else []
+    """`settings` are the conditions, and the start values of the `estimated` quantities.
+
+    Each `flexible` column of an algebraic model may be an input or an output, as its equations need.
+    """
+    solved = _choose_inputs(process, table, flexible, settings) if not process._axes else []
     system = process._system([*settings, *(q for column in table.settings for q in column.members)], solved)
     for quantity in noise.quantities:
         if quantity in estimated and not quantity.derivative:
@@ -136,7 +140,9 @@ def _samples(readings: Sequence[Readings]) -> dict[Axis, Floats]:
     return {axis: np.concatenate(positions) for axis, positions in samples.items()}
 
 
-def _choose_inputs(process: Process, table: Table, noise: Noise, settings: Collection[Quantity]) -> list[Quantity]:
+def _choose_inputs(
+    process: Process, table: Table, flexible: Collection[Quantity], settings: Collection[Quantity]
+) -> list[Quantity]:
     """In an implicit relation between measured columns, decide which ones the equations are solved for.
 
     The optimum is the same for any choice. Columns move between the table's settings and measurements;
@@ -145,7 +151,7 @@ def _choose_inputs(process: Process, table: Table, noise: Noise, settings: Colle
     incidence = process._incidence()
     held = sorted({q for quantities in incidence for q in quantities}, key=str)
     columns = {
-        c.members[0]: c for c in table.settings + table.measured if c.members[0] in noise and c.members[0] in held
+        c.members[0]: c for c in table.settings + table.measured if c.members[0] in flexible and c.members[0] in held
     }
     unknowns = [q for q in held if q.role is Role.FREE and q not in settings]
     candidates = list(dict.fromkeys([*unknowns, *columns]))

@@ -149,7 +149,7 @@ class Search:
         misfit = problem.sigma_known and special.chdtrc(max(problem.dof, 1), iterate.sum_of_squares) < 1e-3
         unexplained = not problem.sigma_known and iterate.noise > 0.1 * iterate.data_size
         return iterate.variables <= SMALL and bool(
-            misfit or unexplained or iterate.outside_bounds or optimum.precision.undetermined.any()
+            misfit or unexplained or iterate.outside_bounds or optimum.precision.loose.any()
         )
 
     def _converge(self, iterate: Iterate, warm: bool) -> Optimum | _Failure:
@@ -172,7 +172,8 @@ class Search:
             if not outcome.succeeded and max(assessment.step, assessment.infeasibility) > 1:
                 return _Failure(iterate, stopped)
             precision = Precision(iterate, assessment)
-            converged, held = iterate.has_converged(precision.undetermined), precision.undetermined
+            biased = (held & ~precision.loose).any()
+            converged, held = not biased and iterate.has_converged(precision.loose), precision.loose
             errors = self._mesh_errors(iterate)
             history.append(max((error.largest for error in errors), default=0.0))
             refined = self._refine(iterate, errors) if len(history) <= MOST_REFINEMENTS else None

@@ -104,6 +104,6 @@ def read_table(process: Process, frame: pd.DataFrame, context: str, ignored: Col
                 raise InputError(
                     f"{context}: the column {name!r} could mean {listing(q.name for q in members)}. Name one of them."
                 )
-            group = table.settings if members[0].role is Role.FIXED else table.measured
+            group = table.settings if members[0].role is Role.FIXED or members[0].has_default else table.measured
             group.append(Column(name, members, table.numbers(name)))
     return table

@@ -101,7 +101,7 @@ class LocalSolver:
 
         A sharp front, such as an ignition, is resolved only where the mesh was made for it.
         """
-        reach, scales = 0.05, blocks[0].problem.scales
+        reach, scales, idle = 0.05, blocks[0].problem.scales, 0
         for _ in range(MOST_STRIDES):
             # A few iterations find the direction; the simulation judges the result, converged or not.
             attempt = self._solve(blocks, _STRIDE, 1 / scale, STRIDE_SOFTNESS, reach)
@@ -117,13 +117,20 @@ class LocalSolver:
                     break
             else:
                 reach /= 2.5
-            if reach < 2e-3:
+            idle = 0 if gain > 1e-4 else idle + 1
+            if reach < 2e-3 or idle >= 5:
                 break
         return blocks
 
     def _simulated(self, block: Block) -> Block:
         solution = solve_scenario(block.solution.scenario, START_TOLERANCE, hints=block.solution.scalars)
-        return Block(block.problem, solution, first_grids(self.mesh, solution, {}), block.leading, {})
+        return Block(
+            block.problem,
+            solution,
+            first_grids(self.mesh, solution, {}),
+            block.leading,
+            block.in_true_time(block.watchpoints),
+        )
 
     def _feasible(self, blocks: list[Block], scale: float) -> list[Block]:
         """A point that meets the constraints, found by minimising their squared relative violations.

@@ -93,7 +93,7 @@ class _Planner:
             raise InputError(
                 "NMPC moves inputs in steps. Give all controls the same `stages`, and no ramp or initial value."
             )
-        if self._axis.switches:
+        if problem.scenario.system.zones[0].switches.size:
             raise InputError("NMPC cannot use a model whose rules switch at fixed times. Use an input with a profile.")
         self._edges = np.linspace(self._axis.first, self._axis.first + length, counts.pop() + 1)
         self._applied: dict[Knob, float] = {}

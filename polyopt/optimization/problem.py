@@ -17,7 +17,15 @@ from polyopt.optimization.inputs import Bounds, Control, Objective
 from polyopt.process.graph import Axis, Quantity, Ref
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import Profile, Setting, as_setting
-from polyopt.process.scenario import Conditions, Scenario, known_for, make_scenario, read_conditions, require_settable
+from polyopt.process.scenario import (
+    Conditions,
+    Scenario,
+    known_for,
+    make_scenario,
+    read_conditions,
+    require_settable,
+    require_smooth_in,
+)
 
 SHORTEST = 1e-3  # of the start, for a duration or a stage that has no lower bound
 
@@ -78,6 +86,8 @@ class Problem:
                 raise InputError(f"{knob.quantity.name!r} is both in `controls` and in `conditions`. Keep one.")
         given = {**settings, **{knob.quantity.state or knob.quantity: knob.start for knob in self.knobs}}
         system = process._system(given)
+        for knob in self.knobs:
+            require_smooth_in(system, knob.quantity, "controls")
         formulas = [system.output([Ref(summand.quantity)]) for summand in self.summands]
         self.scenario = make_scenario(system, given, formulas, {}, "optimize")
         self.stage_length: tuple[float, float] | None = None
@@ -147,7 +157,7 @@ class Problem:
             return
         timed = [repr(q.name) for q, setting in settings.items() if isinstance(setting, Profile)]
         timed += [f"the target of {s.quantity.name!r}" for s in self.objective if isinstance(s.target, Profile)]
-        timed += ["a rule of the model"] * bool(axis.switches)
+        timed += ["a rule of the model"] * bool(self.scenario.system.zone_of[axis].switches.size)
         if timed:
             raise InputError(
                 f"With a free duration or free stages nothing can change at fixed times, but {timed[0]} does. "

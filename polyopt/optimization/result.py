@@ -108,10 +108,16 @@ class Recipe:
             lines.append(f"The constraints hold in the nominal case and in {statistics['scenarios']} scenarios.")
         return lines
 
+    def _shown_policy(self) -> pd.DataFrame:
+        """Settings that hold throughout read better one to a row."""
+        if (self.policy.nunique() > 1).any():
+            return self.policy
+        return self.policy.iloc[0].rename("value").rename_axis("control").to_frame()
+
     def summary(self) -> str:
         """The verdict, the policy and the active constraints, as text."""
         parts = ["\n".join(self._headlines()), *(f"Warning: {warning}" for warning in self.warnings)]
-        parts.append(self.policy.to_string(float_format="{:.6g}".format, max_rows=40))
+        parts.append(self._shown_policy().to_string(float_format="{:.6g}".format, max_rows=40))
         active = self.constraints[self.constraints["active"]].drop(columns=["active", "violation"])
         if len(active):
             parts.append("Active constraints:\n" + active.to_string(index=False, float_format="{:.6g}".format))

@@ -18,7 +18,19 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from polyopt.arrays import Floats
 from polyopt.errors import ModelError
 from polyopt.process.catalogue import Index, as_key, with_point
-from polyopt.process.graph import FUNCTIONS, Axis, Node, Quantity, Ref, Role, Where, definition, references, replay
+from polyopt.process.graph import (
+    FUNCTIONS,
+    Axis,
+    Equation,
+    Node,
+    Quantity,
+    Ref,
+    Role,
+    Where,
+    definition,
+    references,
+    replay,
+)
 from polyopt.process.profile import Profile
 from polyopt.process.reader import quiet_pyomo
 from polyopt.process.scenario import Scenario
@@ -234,7 +246,7 @@ class PyomoRun:
 
     def _add_equations(self) -> None:
         system = self._system
-        along = [equation for equation in system.description.equations if equation.axis]
+        along = system.path_equations
         held = references(equation.residual for equation in [*along, *system.boundary_equations])
         # The equations hold at the first point only if something needs an algebraic variable there.
         from_start = {
@@ -246,12 +258,16 @@ class PyomoRun:
         for equation in along:
             axis = equation.axis
             assert axis
-            constraint = _add(self.block, equation.name, pyo.Constraint(self._sets[axis]))
+            constraint = _add(self.block, _label(equation), pyo.Constraint(self._sets[axis]))
             for node, point in list(enumerate(self._points[axis]))[axis not in from_start :]:
                 constraint[point] = self._translate(equation.residual, axis, node) == 0
         for equation in system.boundary_equations:
             body = self._translate(equation.residual, None, 0)
-            _add(self.block, equation.name.removeprefix("the ").replace(" ", "_"), pyo.Constraint(expr=body == 0))
+            _add(self.block, _label(equation), pyo.Constraint(expr=body == 0))
+
+
+def _label(equation: Equation) -> str:
+    return equation.name.removeprefix("the ").replace(" ", "_")
 
 
 def _path(quantity: Quantity) -> Steps:

@@ -7,10 +7,12 @@ They are replayed on CasADi symbols to compile, and on Pyomo variables to export
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from polyopt.errors import ModelError
 
@@ -39,7 +41,6 @@ class Axis:
     first: float
     last: float
     position: Quantity = field(init=False)
-    switches: set[float] = field(default_factory=set)  # where a rule changes branch
 
 
 @dataclass(eq=False)
@@ -64,6 +65,7 @@ class Quantity:
     pinned: dict[Where, float] = field(default_factory=dict)  # ends at which the Var is fixed
     body: Node | None = None
     body_at_start: Node | None = None  # if the rule treats the first point apart
+    has_default: bool = False  # an input that follows an equation unless it is given
     refusal: str = ""  # why it cannot be used; raised only if something needs it
 
     def __repr__(self) -> str:
@@ -108,6 +110,7 @@ class Equation:
     name: str
     residual: Node
     axis: Axis | None = None
+    default_of: Quantity | None = None  # it holds only while this input is not given
 
 
 @dataclass
@@ -168,20 +171,44 @@ def definition(ref: Ref) -> Node:
     return quantity.body
 
 
-def references(nodes: Iterable[Node]) -> dict[Ref, None]:
-    """Every reference that the graphs reach, through Expressions too, in a repeatable order."""
-    found: dict[Ref, None] = {}
-    seen: set[tuple[int, Where]] = set()
+def walk(nodes: Iterable[Node], descend: bool = True) -> Iterator[tuple[Ref | Op, Where]]:
+    """Every reference and operation that the graphs reach, through Expressions if `descend`, in a repeatable order."""
+    seen: set[tuple[Ref | Op, Where]] = set()
     stack = [(node, Where.HERE) for node in nodes][::-1]
     while stack:
         node, where = stack.pop()
         if isinstance(node, Ref):
-            ref = node.at(where)
-            if ref not in found:
-                found[ref] = None
-                if ref.quantity.role is Role.EXPRESSION:
-                    stack.append((definition(ref), ref.where))
-        elif isinstance(node, Op) and (id(node), where) not in seen:
-            seen.add((id(node), where))
-            stack.extend((arg, where) for arg in reversed(node.args))
-    return found
+            node = node.at(where)
+            where = node.where
+        if isinstance(node, Ref | Op) and (node, where) not in seen:
+            seen.add((node, where))
+            yield node, where
+            if isinstance(node, Op):
+                stack.extend((arg, where) for arg in reversed(node.args))
+            elif descend and node.quantity.role is Role.EXPRESSION:
+                stack.append((definition(node), where))
+
+
+def references(nodes: Iterable[Node], descend: bool = True) -> list[Ref]:
+    return [node for node, _ in walk(nodes, descend) if isinstance(node, Ref)]
+
+
+_NUMPY = {name: getattr(np, name.replace("a", "arc", name[0] == "a")) for name in FUNCTIONS}
+_NUMPY |= {"abs": np.abs, "if": np.where}
+
+
+def agree(first: Node, second: Node, where: Where, known: Callable[[Ref], float | None]) -> bool:
+    """Whether two graphs have the same size at one place, for random values of all that is not `known`."""
+    rng = np.random.default_rng(0)
+    values: dict[Ref, Any] = {}
+
+    def leaf(ref: Ref) -> Any:
+        ref = ref.at(where)
+        if ref not in values:
+            value = known(ref)
+            values[ref] = rng.uniform(0.1, 2.0, 4) if value is None else np.float64(value)
+        return values[ref]
+
+    with np.errstate(all="ignore"):
+        a, b = (np.abs(replay(graph, leaf, _NUMPY, {})) for graph in (first, second))
+        return not np.any(np.abs(a - b) > 1e-8 * (a + b) + 1e-13)

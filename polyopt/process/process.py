@@ -6,6 +6,7 @@ import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -49,6 +50,17 @@ class Process:
                 self._groups[_plain(quantity.family)].append(quantity)
             if quantity.short_name != quantity.name:
                 self._short[_plain(quantity.short_name)].append(quantity)
+
+    def __deepcopy__(self, memo: object) -> Process:
+        return self  # nothing in it can be changed
+
+    @cached_property
+    def _used(self) -> set[Quantity]:
+        description = self._description
+        graphs = [equation.residual for equation in description.equations]
+        graphs += [body for q in description.quantities for body in (q.body, q.body_at_start) if body is not None]
+        held = {ref.quantity for ref in references(graphs, descend=False)}
+        return held | {quantity.state for quantity in held if quantity.state}
 
     def __repr__(self) -> str:
         counts = self.variables["kind"].value_counts()
@@ -139,7 +151,7 @@ def _kind(quantity: Quantity) -> str:
     if quantity.role is Role.FIXED:
         return "input" if quantity.axis else "constant"
     if quantity.role is Role.FREE:
-        return "state" if quantity.derivative else "algebraic"
+        return "state" if quantity.derivative else "input" if quantity.has_default else "algebraic"
     return quantity.role.value
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import numbers
 from collections.abc import Callable, Iterator
@@ -10,13 +11,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.initializer import Initializer
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Port
 
 from polyopt.errors import ModelError, PolyoptError
 from polyopt.process.catalogue import Catalogue, Index, as_key, with_point
-from polyopt.process.graph import Axis, Description, Equation, Node, Op, Quantity, Ref, Role, Where, references
-from polyopt.process.symbols import same_function
+from polyopt.process.graph import Axis, Description, Equation, Node, Op, Quantity, Ref, Role, Where, agree, references
 from polyopt.process.template import Position, call_rule
 from polyopt.process.translate import Translator, Unsupported
 
@@ -25,6 +26,16 @@ _WITHOUT_EQUATIONS = (
     ContinuousSet, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.Objective,
     pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction, Port,
 )  # fmt: skip
+
+
+_CHANGED = (
+    "it is no longer what its rule gives. polyopt needs the rule to fill in the set, so change the rule, not the "
+    "members, and do not reassign Python variables that it uses"
+)
+
+
+def _derivatives(graph: Node) -> set[Quantity]:
+    return {ref.quantity for ref in references([graph], descend=False) if ref.quantity.role is Role.DERIVATIVE}
 
 
 def read(block: Any) -> Description:
@@ -53,7 +64,7 @@ class _Reader:
         self.catalogue = Catalogue(block)
         self.description = self.catalogue.description
         self.translate = Translator(self._member)
-        self._integrals: list[Equation] = []
+        self._implied: list[Equation] = []
         components = [c for c in block.component_objects(descend_into=True) if not c.is_reference()]
         for component in components:
             self._register(component)
@@ -62,7 +73,7 @@ class _Reader:
                 self._read_constraint(constraint)
         for quantity in self.description.quantities:  # the list grows as rules reach outside the block
             self._define(quantity)
-        self.description.equations += self._integrals
+        self.description.equations += self._implied
         self._find_states()
         self._read_fixed_ends()
 
@@ -127,19 +138,41 @@ class _Reader:
         except Exception as error:
             reason = str(error).strip().split("\n")[0].rstrip(".")
             raise Unsupported(
-                f"its rule must work at any value of {axis.name}, but fails ({reason}). Use Pyomo's functions "
-                "rather than math or NumPy, and pass tabulated values as an input with a profile"
+                f"its rule must work at any value of {axis.name}, but fails ({reason}). Use Pyomo's functions and "
+                f"Expr_if rather than math, NumPy, min or max; compare {axis.local_name} itself with a number; sum "
+                "over a set, not a slice; and pass tabulated values as an input with a profile"
             ) from error
         skipped = [r is pyo.Constraint.Skip or r is pyo.Constraint.Feasible for r in branches.results]
         if all(skipped):
             return None, True
+        results, thresholds = branches.results, branches.thresholds
+        # A branch from the last point on is that point's own condition, unless it continues the equation.
+        beyond = bool(thresholds) and thresholds[-1][0] >= axis.last and not skipped[-2]
+        if beyond and (skipped[-1] or _derivatives(convert(results[-1])) != _derivatives(convert(results[-2]))):
+            results, thresholds, skipped = results[:-1], thresholds[:-1], skipped[:-1]
         if any(skipped):
+            if all(skipped[:-1]) and thresholds[-1][0] == axis.last:
+                return None, True
             raise Unsupported(f"its rule skips part of {axis.name}. Split the set into zones")
-        node = convert(branches.results[-1])
-        for threshold, result in reversed(list(zip(branches.thresholds, branches.results, strict=False))):
-            node = Op("if", (Op("less", (Ref(axis.position), threshold)), convert(result), node))
-        axis.switches.update(branches.thresholds)
+        node = convert(results[-1])
+        for (threshold, inclusive), result in reversed(list(zip(thresholds, results, strict=False))):
+            node = Op(
+                "if", (Op("at_most" if inclusive else "less", (Ref(axis.position), threshold)), convert(result), node)
+            )
         return node, branches.tested_ends
+
+    def _agrees(self, template: Node, member: Node, axis: Axis, point: float) -> bool:
+        """Whether the model's own member at an end is what its rule gives now."""
+
+        def known(ref: Ref) -> float | None:
+            quantity = ref.quantity
+            component, index = self.catalogue.sources.get(quantity, (None, ()))
+            if quantity.axis and isinstance(component, pyo.Param) and not component.mutable:  # folded into members
+                end = quantity.axis.first if ref.where is Where.START else quantity.axis.last
+                return component[as_key(with_point(index, quantity.axis_slot, end))]
+            return point if quantity is axis.position else None
+
+        return agree(template, member, Where.START if point == axis.first else Where.END, known)
 
     def _along(self, slot: int, component: Any, rule: Any, index: Index) -> Callable[..., Any]:
         return lambda t: rule(component.parent_block(), as_key(with_point(index, slot, t)))
@@ -171,12 +204,12 @@ class _Reader:
         if template is not None:
             self.description.equations.append(Equation(self.catalogue.name(constraint, index), template, axis))
         for point, member in members.items():
-            inner = point not in (axis.first, axis.last)
-            if not tested_ends or not member.active or (inner and template is not None):
+            if not member.active or (template is not None and point not in (axis.first, axis.last)):
                 continue
             residual = self._residual(member)
-            where = Where.START if point == axis.first else Where.END
-            if template is None or not same_function(template, where, point, residual):
+            if template is None or not self._agrees(template, residual, axis, point):
+                if not tested_ends and point == axis.last:
+                    raise Unsupported(_CHANGED)
                 self.description.equations.append(Equation(self.catalogue.name(constraint, keys[point]), residual))
 
     def _define(self, quantity: Quantity) -> None:
@@ -187,8 +220,8 @@ class _Reader:
         try:
             if isinstance(component, Integral):
                 self._define_integral(quantity, component, index)
-            elif isinstance(component, pyo.Param):
-                self._define_varying_parameter(quantity, component, index)
+            elif quantity.role is Role.FIXED and quantity.axis:
+                self._define_varying_input(quantity, quantity.axis, component, index)
             elif quantity.role is Role.EXPRESSION and quantity.axis:
                 self._define_along(quantity, quantity.axis, component, index)
             elif quantity.role is Role.EXPRESSION:
@@ -203,23 +236,40 @@ class _Reader:
         quantity.body, tested_ends = self._template(rule, axis, self.translate)
         if quantity.body is None:
             raise Unsupported(f"its rule skips the inside of {axis.name}")
-        first = as_key(with_point(index, quantity.axis_slot, axis.first))
+        first, last = (as_key(with_point(index, quantity.axis_slot, point)) for point in (axis.first, axis.last))
         if tested_ends and first in component:
             quantity.body_at_start = self.translate(component[first].expr)
+        if not tested_ends and not self._agrees(quantity.body, self.translate(component[last].expr), axis, axis.last):
+            quantity.body = None
+            raise Unsupported(_CHANGED)
 
-    def _define_varying_parameter(self, quantity: Quantity, component: Any, index: Index) -> None:
-        """A Param initialised by a function of the position is that function."""
-        rule = component._rule
-        if not quantity.axis or rule is None or rule.constant() or rule.contains_indices():
+    def _define_varying_input(self, quantity: Quantity, axis: Axis, component: Any, index: Index) -> None:
+        """An input that is initialised by a function of the position follows it, unless it is given."""
+        if isinstance(component, pyo.Var):
+            rule = component._rule_init
+        else:
+            default = component.default()
+            rule = component._rule or (Initializer(default) if inspect.isfunction(default) else None)
+        if rule is None or rule.constant() or rule.contains_indices():
             return
         try:
-            along = self._along(quantity.axis_slot, component, rule, index)
-            body, _ = self._template(along, quantity.axis, self.translate)
+            body, _ = self._template(self._along(quantity.axis_slot, component, rule, index), axis, self.translate)
         except Unsupported:
             quantity.value = None  # the user must give its profile
             return
-        if not isinstance(body, float):
-            quantity.role, quantity.body = Role.EXPRESSION, body
+        if not isinstance(body, Ref | Op):
+            return
+        for point in (axis.first, axis.last):
+            stored = pyo.value(component[as_key(with_point(index, quantity.axis_slot, point))])
+            values = {ref: ref.quantity.value for ref in references([body], descend=False)} | {
+                Ref(axis.position): point
+            }
+            if not agree(body, stored, Where.HERE, values.get):
+                return  # it has been set since
+        quantity.role, quantity.has_default, quantity.pinned = Role.FREE, True, {}
+        self._implied.append(
+            Equation(f"the default of {quantity.name}", Op("minus", (Ref(quantity), body)), axis, quantity)
+        )
 
     def _define_integral(self, quantity: Quantity, component: Any, index: Index) -> None:
         """An Integral is the final value of a hidden state."""
@@ -240,7 +290,7 @@ class _Reader:
         total, derivative = hidden("_running_", Role.FREE), hidden("_rate_of_", Role.DERIVATIVE)
         total.pinned, derivative.state = {Where.START: 0.0}, total
         self.description.quantities += [total, derivative]
-        self._integrals.append(Equation(quantity.name, Op("minus", (Ref(derivative), rate)), axis))
+        self._implied.append(Equation(quantity.name, Op("minus", (Ref(derivative), rate)), axis))
         quantity.body = Ref(total, Where.END)
 
     def _find_states(self) -> None:

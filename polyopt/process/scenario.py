@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -29,6 +30,12 @@ def read_conditions(process: Process, conditions: Conditions | None, context: st
     expanded = process._expand(settings, context)
     for quantity in expanded:
         require_settable(quantity, context)
+        if quantity not in process._used:
+            warnings.warn(
+                f"{context}: no equation or Expression uses {quantity.name!r}, so its value changes nothing. "
+                "A rule that takes pyo.value() of it, or tests it with `if`, keeps the value it had at the time.",
+                stacklevel=2,
+            )
     return expanded
 
 
@@ -37,6 +44,15 @@ def require_settable(quantity: Quantity, context: str) -> None:
         raise InputError(
             f"{context}: {quantity.name!r} is {'a derivative' if quantity.state else 'an Expression'}, which the "
             "model computes. Name a constant, an input or a state (for its initial value)."
+        )
+
+
+def require_smooth_in(system: System, quantity: Quantity, context: str) -> None:
+    """An optimiser cannot see the effect of moving a jump."""
+    if any(Ref(quantity) in zone.switches.args for zone in system.zones):
+        raise InputError(
+            f"{context}: {quantity.name!r} sets the time at which an equation switches, so it cannot be an unknown. "
+            "Smooth the switch, with tanh for one."
         )
 
 
@@ -88,7 +104,8 @@ class Scenario:
     def breaks(self, axis: Axis) -> Floats:
         """A zone's two ends, and the points between where an input or an equation switches."""
         first, last = self.spans[axis]
-        points = set(axis.switches)
+        switches = self.system.zone_of[axis].switches
+        points = set(switches.at([self.value(ref) for ref in switches.args]).tolist() if switches.size else [])
         for quantity, setting in self.settings.items():
             if isinstance(setting, Profile) and quantity.axis in (axis, None):
                 points.update(setting.times.tolist())

@@ -107,6 +107,16 @@ class Formula:
     def _bound(self) -> BoundFunction:
         return BoundFunction(self.function)
 
+    @cached_property
+    def _bound_slopes(self) -> BoundFunction:
+        arguments = ca.SX.sym("a", len(self.args))
+        slopes = ca.densify(ca.jacobian(self.function(arguments), arguments).T)
+        return BoundFunction(ca.Function("slopes", [arguments], [slopes]))
+
+    def slopes(self, arguments: Sequence[float] | Floats) -> Floats:
+        """The Jacobian: results by arguments."""
+        return self._bound_slopes(arguments)[0].reshape(self.size, len(self.args)).copy()
+
     def __call__(self, values: Mapping[Ref, float]) -> Floats:
         return self.at([values[arg] for arg in self.args])
 
@@ -126,15 +136,3 @@ def wrapped(formula: Formula, outer: Callable[..., Any], extra: int = 0) -> Form
     count = arguments.numel() - extra
     result = outer(formula.function(arguments[:count, 0] if count else column([])), *ca.vertsplit(arguments)[count:])
     return Formula((), ca.Function("formula", [arguments], [ca.densify(result)]))
-
-
-def same_function(template: Node, where: Where, position: float, instance: Node) -> bool:
-    """Whether a constraint's member at one end is only its template at that end."""
-    symbols = Symbols()
-    formula = symbols.formula(column([symbols.expression(template, where), symbols.expression(instance)]))
-    if not any(arg.quantity.role is not Role.POSITION for arg in formula.args):
-        return False
-    trials = np.random.default_rng(0).uniform(0.1, 2.0, (20, len(formula.args)))
-    trials[:, [arg.quantity.role is Role.POSITION for arg in formula.args]] = position
-    values = formula.over(trials)
-    return bool(np.allclose(values[:, 0], values[:, 1], rtol=1e-9, atol=0.0, equal_nan=True))

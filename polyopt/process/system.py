@@ -14,7 +14,7 @@ import casadi as ca
 
 from polyopt.errors import ModelError
 from polyopt.process.diagnostics import explain_singular
-from polyopt.process.graph import Axis, Description, Equation, Op, Quantity, Ref, Role, Where, references
+from polyopt.process.graph import Axis, Description, Equation, Op, Quantity, Ref, Role, Where, references, walk
 from polyopt.process.structure import matching, triangular_blocks
 from polyopt.process.symbols import Formula, Symbols, column
 
@@ -29,6 +29,7 @@ class Zone:
     rates: Formula  # f above g
     balances: Formula  # g alone
     equations: list[str]  # a name for each entry of `rates`
+    switches: Formula  # the positions at which an equation changes branch, from constants
 
     @property
     def variables(self) -> list[Quantity]:
@@ -81,6 +82,7 @@ class System:
         self._balances: dict[Axis, Any] = {}
         self._outputs: dict[tuple[Ref, ...], Formula] = {}
         self._lifted: dict[Ref, Ref] = {}
+        self.path_equations = [e for e in description.equations if e.axis and e.default_of not in given]
         sorted_axes = [self._sort_path(axis) for axis in description.axes]
         self.zones = [self._zone(axis, *parts) for axis, parts in zip(description.axes, sorted_axes, strict=True)]
         self.zone_of = {zone.axis: zone for zone in self.zones}
@@ -137,7 +139,7 @@ class System:
     def _sort_path(self, axis: Axis) -> tuple[list[Quantity], list[Quantity], list[str]]:
         """Solve for the derivatives and for every algebraic variable that an equation gives explicitly."""
         symbols = self._symbols
-        equations = [equation for equation in self.description.equations if equation.axis is axis]
+        equations = [equation for equation in self.path_equations if equation.axis is axis]
         residuals = [symbols.expression(equation.residual) for equation in equations]
         states = [q for q in self.description.quantities if q.axis is axis and q.derivative]
         derivatives = [Ref(state.derivative) for state in states if state.derivative]
@@ -186,7 +188,19 @@ class System:
         leading = [Ref(quantity) for quantity in (*states, *algebraics, axis.position)]
         formula = symbols.formula(rates, leading)
         balances = symbols.formula(rates[len(states) :, 0] if algebraics else column([]), formula.args)
-        return Zone(axis, states, algebraics, formula, balances, names)
+        return Zone(axis, states, algebraics, formula, balances, names, self._switches(axis))
+
+    def _switches(self, axis: Axis) -> Formula:
+        symbols, here, positions = self._symbols, Ref(axis.position), []
+        for node, where in walk(equation.residual for equation in self.path_equations if equation.axis is axis):
+            if isinstance(node, Op) and node.name in ("less", "at_most") and where is Where.HERE:
+                gap = symbols.expression(Op("minus", node.args))
+                refs = symbols.refs(gap)
+                if here in refs and all(
+                    ref == here or (self.is_known(ref.quantity) and not ref.quantity.axis) for ref in refs
+                ):
+                    positions.append(_solve_linear(gap, symbols[here]))
+        return symbols.formula(column([position for position in positions if position is not None]))
 
     def _at_ends(self, expression: Any) -> Any:
         """Write out the explicit variables that stand at an end of their zone."""

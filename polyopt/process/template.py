@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo.core.base.units_container import PintUnitExtractionVisitor
 from pyomo.core.expr.numeric_expr import ARG_TYPE, register_arg_type
-from pyomo.core.expr.template_expr import IndexTemplate
+from pyomo.core.expr.template_expr import IndexTemplate, NPV_Numeric_GetItemExpression, Numeric_GetItemExpression
 
 from polyopt.process.graph import Axis
 
@@ -30,28 +32,26 @@ class Position(IndexTemplate):
         super().__init__(continuous_set)
         self.axis = axis
         self.assumed = assumed
-        self.thresholds: set[float] = set()
+        self.thresholds: dict[float, bool] = {}  # and whether the point itself belongs to the branch below
         self.tested_ends = False
 
-    def _is_below(self, other: Any) -> bool:
-        if other in (self.axis.first, self.axis.last):
-            self.tested_ends = True
-            return bool(other == self.axis.last)
+    def _is_below(self, other: Any, inclusive: bool) -> bool:
+        self.tested_ends |= other in (self.axis.first, self.axis.last)
         if other > self.axis.first:
-            self.thresholds.add(float(other))
+            self.thresholds[float(other)] = inclusive
         return bool(self.assumed < other)
 
     def __lt__(self, other: Any) -> Any:
-        return self._is_below(other) if isinstance(other, numbers.Real) else super().__lt__(other)
+        return self._is_below(other, False) if isinstance(other, numbers.Real) else super().__lt__(other)
 
     def __le__(self, other: Any) -> Any:
-        return self._is_below(other) if isinstance(other, numbers.Real) else super().__le__(other)
+        return self._is_below(other, True) if isinstance(other, numbers.Real) else super().__le__(other)
 
     def __gt__(self, other: Any) -> Any:
-        return not self._is_below(other) if isinstance(other, numbers.Real) else super().__gt__(other)
+        return not self._is_below(other, True) if isinstance(other, numbers.Real) else super().__gt__(other)
 
     def __ge__(self, other: Any) -> Any:
-        return not self._is_below(other) if isinstance(other, numbers.Real) else super().__ge__(other)
+        return not self._is_below(other, False) if isinstance(other, numbers.Real) else super().__ge__(other)
 
     def __eq__(self, other: Any) -> Any:
         if not isinstance(other, numbers.Real):
@@ -75,9 +75,26 @@ register_arg_type(Position, ARG_TYPE.NPV)
 class Branches:
     """What a rule returns: `results[i]` holds below `thresholds[i]`, and the last one above them all."""
 
-    thresholds: list[float]
+    thresholds: list[tuple[float, bool]]
     results: list[Any]
     tested_ends: bool
+
+
+@contextmanager
+def _units_of_templates() -> Iterator[None]:
+    """Pyomo takes `x[t]` at a symbolic t for dimensionless, which breaks `units.convert`. Give it x's units."""
+    handlers = PintUnitExtractionVisitor.node_type_method_map
+    saved = {kind: handlers[kind] for kind in (Numeric_GetItemExpression, NPV_Numeric_GetItemExpression)}
+
+    def of_member(visitor: Any, node: Any, _: Any) -> Any:
+        index = tuple(i.axis.last if isinstance(i, Position) else i for i in node.args[1:])
+        return type(visitor)(visitor._pyomo_units_container).walk_expression(node.args[0][index])
+
+    handlers.update(dict.fromkeys(saved, of_member))
+    try:
+        yield
+    finally:
+        handlers.update(saved)
 
 
 def call_rule(rule: Callable[[Position], Any], continuous_set: Any, axis: Axis) -> Branches:
@@ -86,11 +103,12 @@ def call_rule(rule: Callable[[Position], Any], continuous_set: Any, axis: Axis) 
     start = axis.first
     while len(branches.results) < MOST_BRANCHES:
         position = Position(continuous_set, axis, math.nextafter(start, math.inf))
-        branches.results.append(rule(position))
+        with _units_of_templates():
+            branches.results.append(rule(position))
         branches.tested_ends |= position.tested_ends
         ahead = [threshold for threshold in position.thresholds if threshold > start]
         if not ahead:
             return branches
         start = min(ahead)
-        branches.thresholds.append(start)
+        branches.thresholds.append((start, position.thresholds[start]))
     raise ValueError(f"it has more than {MOST_BRANCHES} branches")

@@ -82,9 +82,7 @@ def fit_part(fit: Fit) -> Part:
 
 
 def recipe_part(recipe: Recipe) -> Part:
-    policy = recipe.policy
-    if (policy.nunique() == 1).all():  # settings that hold throughout
-        policy = policy.iloc[0].rename("value").rename_axis("control").to_frame()
+    policy = recipe._shown_policy()
     active = recipe.constraints["active"]
     groups = (
         ("Policy", policy, len(policy) > LONG_TABLE),

@@ -20,7 +20,7 @@ from polyopt.simulation.integrator import Path, ZoneIntegrator, bounds_of, floor
 from polyopt.simulation.newton import difference_jacobian, find_root, newton
 
 # A strongly counter-current zone amplifies errors too much for one shot, so it is cut into more.
-SHOTS = (1, 8, 40)
+SHOTS = (1, 8, 40, 160)
 
 
 class Interpolant(Protocol):
@@ -148,15 +148,16 @@ class _Solver:
         )
         floor = floors(quantities, start)
 
-        def residual(point: Floats) -> Floats:
-            self.scalars.update(zip(stage.unknowns, point, strict=True))
-            return stage.formula(self.scalars)
-
         failure: SolveError | None = None
         if not looped:
-            root = find_root(residual, start, floor, bounds_of(quantities))
+            args = stage.formula.args
+            self.scalars.update(zip(stage.unknowns, start, strict=True))
+            places = [args.index(ref) for ref in stage.unknowns]
+            root = find_root(
+                stage.formula, np.array([self.scalars[ref] for ref in args]), places, floor, bounds_of(quantities)
+            )
             if root is not None:
-                residual(root)
+                self.scalars.update(zip(stage.unknowns, root[places], strict=True))
                 return
         for shots in SHOTS[: 1 if self.lenient else None] if looped else ():
             try:

@@ -24,6 +24,10 @@ from polyopt.simulation.newton import Bounds, find_root
 # Fractions of a piece at which its path is recorded: dense at first, where fast transients lie.
 _FINE = tuple(np.concatenate([np.geomspace(1e-8, 1 / 64, 61)[:-1], np.arange(8, 513) / 512]))
 MOST_RESCALINGS = 6
+# A piece is mapped to [0, SPAN], as CasADi takes times within 1e-9 of each other for the same.
+SPAN = 2.0**40
+# Where an equation holds the position itself, no step is longer than this share of a piece.
+LONGEST_STEP = 1 / 500
 # Recorded beside any wanted positions, so that a short-lived state's true size is seen.
 _PROBES = np.array([1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.6])
 _COARSE = tuple(np.arange(1, 17) / 16)
@@ -40,7 +44,9 @@ class Path:
         """Interpolate linearly, which is exact at the recorded positions."""
         right = np.clip(np.searchsorted(self.positions, positions, side="right"), 1, len(self.positions) - 1)
         width = self.positions[right] - self.positions[right - 1]
-        share = np.clip((positions - self.positions[right - 1]) / np.where(width > 0, width, 1.0), 0.0, 1.0)
+        share = np.divide(positions - self.positions[right - 1], width, out=np.ones(len(width)), where=width > 0).clip(
+            0, 1
+        )
         return self.values[right - 1] + share[:, None] * (self.values[right] - self.values[right - 1])
 
     @staticmethod
@@ -50,16 +56,26 @@ class Path:
 
 @lru_cache(maxsize=64)
 def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
-    """The DAE over a piece mapped to [0, 1], with scaled variables and inputs that are linear in it.
+    """The DAE over a piece mapped to [0, SPAN], with scaled variables and inputs that are linear in it.
 
-    A guided state ignores its equation and follows a given slope.
+    A guided state ignores its equation and follows a given slope. The equations see no state below its floor.
     """
     count, others = rates.size, len(rates.args) - rates.size
     s, x, z = ca.SX.sym("s"), ca.SX.sym("x", states), ca.SX.sym("z", count - states)
-    sizes = {"length": 1, "scale": count, "first": others, "change": others, "guided": states, "slope": states}
+    sizes = {
+        "length": 1,
+        "scale": count,
+        "first": others,
+        "change": others,
+        "guided": states,
+        "slope": states,
+        "floor": states,
+    }
     p = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
-    both = rates.function(ca.vertcat(ca.vertcat(x, z) * p["scale"], p["first"] + s * p["change"]))
-    slopes = ca.if_else(p["guided"], p["slope"], both[:states, 0]) * p["length"] / p["scale"][:states, 0]
+    both = rates.function(
+        ca.vertcat(ca.vertcat(ca.fmax(x, p["floor"]), z) * p["scale"], p["first"] + s / SPAN * p["change"])
+    )
+    slopes = ca.if_else(p["guided"], p["slope"], both[:states, 0]) * (p["length"] / SPAN) / p["scale"][:states, 0]
     return {"t": s, "x": x, "z": z, "p": ca.vertcat(*p.values()), "ode": slopes, "alg": both[states:, 0]}
 
 
@@ -72,8 +88,10 @@ def _integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance:
         "show_eval_warnings": False,
         "disable_internal_warnings": True,
     }
+    if rates.size in rates.function.jac_sparsity(0, 0).get_col():  # or it could step over a brief pulse
+        options["max_step_size"] = SPAN * LONGEST_STEP
     solver = "idas" if rates.size > states else "cvodes"
-    integrator = ca.integrator("zone", solver, _dae(rates, states), 0.0, list(grid), options)
+    integrator = ca.integrator("zone", solver, _dae(rates, states), 0.0, [SPAN * share for share in grid], options)
     inputs = ["x0", "z0", "p"]
     symbols = [ca.MX.sym(name, integrator.sparsity_in(name)) for name in inputs]
     result = integrator(**dict(zip(inputs, symbols, strict=True)))
@@ -167,6 +185,12 @@ class ZoneIntegrator:
         for start, end in itertools.pairwise(points):
             paths.append(self._piece(states, constants, start, end))
             states = paths[-1].values[-1, : len(states)]
+        if self.zone.algebraics and self._varying and last == self.breaks[-1]:  # an input may step at the very end
+            others = constants.copy()
+            others[self._varying] = [
+                self._scenario.values(self._others[i].quantity, np.array([last]))[0] for i in self._varying
+            ]
+            paths.append(Path(np.array([last]), np.append(states, self._consistent(states, others, last))[None]))
         return Path.join(paths)
 
     def _arguments(self, constants: Floats, start: float, end: float) -> tuple[Floats, Floats]:
@@ -192,9 +216,9 @@ class ZoneIntegrator:
             positions = np.append(start + length * grid[:-1], end)
         else:
             inside = self._wanted[(self._wanted > start) & (self._wanted < end)]
-            shares = np.round((inside - start) / length, 13).clip(
-                1e-13, 1 - 1e-13
-            )  # so that equal stages share an integrator
+            mantissas, exponents = np.frexp((inside - start) / length)
+            # Rounded, so that equal stages share an integrator.
+            shares = np.ldexp(np.round(mantissas, 13), exponents).clip(max=1 - 1e-13)
             probes = _PROBES[np.abs(_PROBES[:, None] - shares).min(axis=1, initial=1.0) > _PROBES / 10]
             order = np.argsort(np.concatenate([shares, probes, [1.0]]))
             grid = np.concatenate([shares, probes, [1.0]])[order]
@@ -207,8 +231,21 @@ class ZoneIntegrator:
             if end <= guide.times[-1]:
                 target = np.searchsorted(guide.times, end)
                 guided[i], slopes[i] = 1.0, (guide.values[target] - states[i]) / (guide.times[target] - start)
-        parameters = np.concatenate([[length], self._scale, first, change, guided, slopes])
+        parameters = np.concatenate(
+            [[length], self._scale, first, change, guided, slopes, np.full(len(states), -np.inf)]
+        )
         values = self._integrate(tuple(grid), initial, parameters)
+        if values is None:
+            # Rounding takes a used-up species just below zero, where a root of it is NaN.
+            positive, floored = states > 0, parameters.copy()
+            floored[len(floored) - len(states) :][positive] = 1e-40
+            values = self._integrate(tuple(grid), initial, floored) if positive.any() else None
+            if values is not None:
+                species = values[:, : len(states)]
+                if (species / self._scale[: len(states)])[:, positive].min() < -1e3 * self._tolerance:
+                    values = None
+                else:
+                    species[:, positive] = species[:, positive].clip(min=0.0)
         if values is None:
             raise self._failure(initial, parameters, first, change, start, length)
         return Path(np.append(start, positions), np.vstack([initial, values]))
@@ -230,19 +267,19 @@ class ZoneIntegrator:
         """Solve the algebraic equations at one point."""
         zone = self.zone
         if zone.algebraics:
-            root = find_root(
-                lambda z: zone.balances.at(np.concatenate([states, z, others])),
-                self._algebraic,
-                floors(zone.algebraics, self._algebraic),
-                bounds_of(zone.algebraics),
+            places = range(len(states), len(zone.variables))
+            arguments, floor = (
+                np.concatenate([states, self._algebraic, others]),
+                floors(zone.algebraics, guesses(zone.algebraics)),
             )
+            root = find_root(zone.balances, arguments, places, floor, bounds_of(zone.algebraics))
             if root is None:
                 raise SolveError(
                     f"The equations {listing(zone.equations[len(states) :])} have no solution for "
                     f"{listing(q.name for q in zone.algebraics)} at {zone.axis.name} = {position:g}. "
                     "Give these variables start values and bounds near the solution, and check the conditions."
                 )
-            self._algebraic = root
+            self._algebraic = root[list(places)]
         return self._algebraic
 
     def _failure(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import linalg
 
 from polyopt.arrays import Floats
+from polyopt.process.symbols import Formula
 
 Residual = Callable[[Floats], Floats]
 Linearisation = Callable[[Floats, Floats], Residual]  # (point, its residual) -> solver of J step = b
@@ -24,7 +25,7 @@ def newton(
     floor: Floats,
     tolerance: float,
     bounds: Bounds | None = None,
-    most_steps: int = 50,
+    most_steps: int = 100,
 ) -> Floats | None:
     """Find a root, or return None. Steps are measured against |x| + `floor`.
 
@@ -70,34 +71,72 @@ def _inside(point: Floats, trial: Floats, bounds: Bounds | None) -> Floats:
     return np.where(clipped == trial, trial, point + 0.99 * (clipped - point))
 
 
+def _solver(matrix: Floats) -> Residual:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a singular matrix shows as a step that is not finite
+        factors = linalg.lu_factor(matrix, check_finite=False)
+    return lambda right: linalg.lu_solve(factors, right, check_finite=False)
+
+
 def difference_jacobian(residual: Residual, floor: Floats, step: float) -> Linearisation:
     """Linearise by forward differences."""
 
     def linearise(point: Floats, value: Floats) -> Residual:
         shifts = step * (np.abs(point) + floor)
         columns = [(residual(point + shift) - value) / shift.sum() for shift in np.diag(shifts)]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a singular matrix shows as a step that is not finite
-            factors = linalg.lu_factor(np.column_stack(columns), check_finite=False)
-        return lambda right: linalg.lu_solve(factors, right, check_finite=False)
+        return _solver(np.column_stack(columns))
 
     return linearise
 
 
-def find_root(residual: Residual, start: Floats, floor: Floats, bounds: Bounds) -> Floats | None:
-    """Solve a small algebraic system, from a poor start if need be."""
-    linearise = difference_jacobian(residual, floor, 1e-8)
-    start = np.clip(start, *bounds)
-    # Zero, or a point of symmetry, is a common start at which the Jacobian is singular.
-    nudge = np.random.default_rng(0).uniform(0.05, 0.5, len(start)) * (np.abs(start) + (start == 0))
-    for guess in (start, _inside(start, start + nudge, bounds), _inside(start, start - nudge, bounds)):
+def find_root(
+    formula: Formula,
+    arguments: Floats,
+    unknowns: Sequence[int],
+    floor: Floats,
+    bounds: Bounds,
+    rows: Sequence[int] | None = None,
+) -> Floats | None:
+    """The arguments at which a small formula's `rows` vanish. Its `unknowns` may start far from there."""
+    equations = list(range(formula.size) if rows is None else rows)
+
+    def whole(part: Floats) -> Floats:
+        full = arguments.copy()
+        full[list(unknowns)] = part
+        return full
+
+    def residual(part: Floats) -> Floats:
+        return formula.at(whole(part))[equations]
+
+    def linearise(part: Floats, _: Floats) -> Residual:
+        return _solver(formula.slopes(whole(part))[np.ix_(equations, unknowns)])
+
+    for attempt, guess in enumerate(_guesses(np.clip(arguments[list(unknowns)], *bounds), bounds)):
         root = newton(residual, linearise, guess, floor, 1e-11, bounds)
-        if root is None and np.isfinite(residual(guess)).all():
-            nearer = _descend(residual, guess, bounds)
-            root = newton(residual, linearise, nearer, floor, 1e-11, bounds)
+        if root is None and attempt < 2 and np.isfinite(residual(guess)).all():
+            root = newton(residual, linearise, _descend(residual, guess, bounds), floor, 1e-11, bounds)
         if root is not None:
-            return root
+            if (np.abs(root) < floor).any():  # a tiny root is wanted to as many digits, if it can be had
+                closer = newton(residual, linearise, root, 1e-30 * floor, 1e-11, bounds, most_steps=30)
+                root = root if closer is None else closer
+            return whole(root)
     return None
+
+
+def _guesses(start: Floats, bounds: Bounds) -> Iterator[Floats]:
+    """The start; points beside it, as zero is often singular; then points all over the bounds."""
+    yield start
+    rng, size = np.random.default_rng(0), np.abs(start) + (start == 0)
+    nudge = rng.uniform(0.05, 0.5, len(start)) * size
+    yield _inside(start, start + nudge, bounds)
+    yield _inside(start, start - nudge, bounds)
+    width = bounds[1] - bounds[0]
+    for _ in range(30):
+        far = _inside(
+            start, start + rng.choice([-1, 1], len(start)) * size * 10 ** rng.uniform(-1, 3, len(start)), bounds
+        )
+        with np.errstate(invalid="ignore"):
+            yield np.where(np.isfinite(width), bounds[0] + width * rng.beta(0.5, 0.5, len(start)), far)
 
 
 def _descend(residual: Residual, start: Floats, bounds: Bounds) -> Floats:

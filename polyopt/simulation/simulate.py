@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,7 +68,10 @@ class Request:
         settings = read_conditions(require_process(process), conditions, "conditions")
         system = process._system(settings)
         index = _index(process, times)
-        columns = _columns(process, system, [outputs] if isinstance(outputs, str) else outputs, set(settings))
+        if outputs is not None and not isinstance(outputs, Iterable):
+            raise InputError(f"outputs must be a list of names, but is {outputs!r}.")
+        names = None if outputs is None else [outputs] if isinstance(outputs, str) else list(outputs)
+        columns = _columns(process, system, names, set(settings))
         wanted = index.to_numpy(dtype=float)
         positions = {axis: wanted[_inside(process, axis, wanted)] for axis in process._axes}
         if len(process._axes) > 1:
@@ -136,7 +139,9 @@ def _index(process: Process, times: ArrayLike | None) -> pd.Index:
     if times is None:
         positions = np.unique([np.linspace(axis.first, axis.last, 101) for axis in axes])
     else:
-        positions = np.array([finite_number(time, "Each of `times`") for time in np.ravel(times).tolist()])
+        positions = np.array(
+            [finite_number(time, "Each of `times`") for time in np.ravel(np.array(times, dtype=object))]
+        )
         if not positions.size:
             raise InputError("times is empty. Give at least one, or leave it out.")
     return pd.Index(positions, name=axes[0].local_name)

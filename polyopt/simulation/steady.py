@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Mapping
 
-import casadi as ca
 import numpy as np
 import pandas as pd
 
@@ -85,18 +84,12 @@ class _Search:
 
     def solve(self, start: Floats, pinned: int | None = None) -> Floats | None:
         """A steady state; or, with one state pinned at its start, a rest point of all the others."""
-        free = np.arange(len(start)) != pinned
-
-        def whole(part: Floats) -> Floats:
-            values = start.copy()
-            values[free] = part
-            return values
-
-        if not free.any():
+        free = [i for i in range(len(start)) if i != pinned]
+        if not free:
             return start
         bounds = (self._bounds[0][free], self._bounds[1][free])
-        root = find_root(lambda part: self._rates(whole(part))[free], start[free], self._floor[free], bounds)
-        return None if root is None else whole(root)
+        root = find_root(self._zone.rates, np.concatenate([start, self._others]), free, self._floor[free], bounds, free)
+        return None if root is None else root[: len(start)]
 
     def scan(self, state: int, low: float, high: float) -> Iterator[Floats | None]:
         """Follow the other states' rest point along the range, to wherever this one's rate changes sign."""
@@ -123,9 +116,7 @@ class _Search:
 
     def describe(self, values: Floats) -> dict[str, float | bool]:
         zone, count = self._zone, len(self.states)
-        arguments = ca.SX.sym("a", len(zone.rates.args))
-        derivatives = ca.Function("jacobian", [arguments], [ca.jacobian(zone.rates.function(arguments), arguments)])
-        full = derivatives(np.concatenate([values, self._others])).full()[:, : len(values)]
+        full = zone.rates.slopes(np.concatenate([values, self._others]))[:, : len(values)]
         jacobian = full[:count, :count] - full[:count, count:] @ np.linalg.solve(
             full[count:, count:], full[count:, :count]
         )
