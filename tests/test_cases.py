@@ -79,3 +79,53 @@ def test_reactivity_ratios_and_a_second_run_into_the_same_folder(tmp_path):
     assert again.returncode == 2
     assert "result.json exists" in again.stderr
     assert "Traceback" not in again.stderr
+
+
+def test_ldpe_operating_point(tmp_path):
+    found = results("ldpe_operating_point", tmp_path)
+    before, after = (row for _, row in found["Before and after"][0].iterrows())
+    assert after["conversion"] > before["conversion"] + 0.02
+    assert after["peak T"] <= (285 + 273.15) * (1 + 1e-4)
+    assert 180_000 <= after["Mw"] <= 210_000 * (1 + 1e-4)
+    assert 0.922 <= after["density"] <= 0.925
+
+
+def test_mma_estimation(tmp_path):
+    found = results("mma_estimation", tmp_path)
+    correlations = found["Correlations"][0]["here"]
+    assert correlations["Ap, At"] > 0.98
+    assert correlations["Ad, f0"] < -0.93
+    assert correlations[["Ad, Ap", "Ap, f0"]].abs().max() < 0.4
+    errors = found["Estimates"][0]["std_error of three, %"]
+    assert errors[["Ap", "f0", "Tgs"]].tolist() == pytest.approx([0.45, 0.35, 0.40], rel=0.1)
+
+
+def test_mma_recipe(tmp_path):
+    found = results("mma_recipe", tmp_path)
+    r1, r2, r3 = (items[0] for title, items in found.items() if title[:3] in ("R1:", "R2:", "R3:"))
+    assert r1["objective"] == pytest.approx(77.32, abs=0.005)
+    assert all(frame(recipe["constraints"])["violation"].max() < 1e-4 for recipe in (r1, r2, r3))
+    assert r2["objective"] < 1e-5
+    assert r3["objective"] < 1.2e-5  # the targets' four decimals leave about 1e-5
+    shares = found["R1 under uncertainty"][0].iloc[:, -1]
+    assert shares["robust"] >= 0.95 > shares["nominal"]
+    curve = found["What conversion costs in time"][0]
+    assert curve.index.is_monotonic_increasing
+    assert curve["X"].is_monotonic_increasing
+
+
+def test_mma_control(tmp_path):
+    errors = results("mma_control", tmp_path)["Deviations from the nominal run"][0]
+    assert errors["final error in X"].iloc[:3].tolist() == pytest.approx([-0.0425, 0.0, 0.0008], abs=5e-5)
+    assert errors["final error in Mw"].iloc[:3].tolist() == pytest.approx([11.1, 4.9, -0.2], abs=0.05)
+    assert errors[["RMS error in X", "RMS error in Mw"]].idxmin().tolist() == ["NMPC", "NMPC"]
+    assert not errors["failed steps"].any()
+
+
+def test_pmma_transition(tmp_path):
+    found = results("pmma_transition", tmp_path)
+    end = frame(found["The move to the unstable steady state"][0]["trajectory"]).iloc[-1]
+    assert end[["T", "NAMW"]].tolist() == pytest.approx([353.3961, 22511], rel=1e-4)
+    temperatures = found["Staying there for three hours"][0]["T"]
+    assert temperatures["open loop"] > 430
+    assert temperatures["NMPC"] == pytest.approx(353.3961, abs=0.15)

@@ -22,7 +22,7 @@ from polyopt.arrays import Floats, Indices
 from polyopt.collocation.equations import Argument, Builder, Equations, Linear
 from polyopt.collocation.radau import Grid, Polynomials, differentiation
 from polyopt.process.graph import Axis, Quantity, Ref, Role, Where
-from polyopt.process.profile import Profile, Setting
+from polyopt.process.profile import Profile, Setting, levels_of
 from polyopt.process.scenario import Scenario, scalar_place
 from polyopt.process.symbols import Formula, wrapped
 from polyopt.process.system import Zone
@@ -64,7 +64,9 @@ class Transcription:
         self.builder = builder = Builder()
         copies = len(scenarios)
         self._owners: list[tuple[Indices, Indices]] = []
-        self.decisions = {q: self.add_variables(np.arange(copies), len(_levels(scenarios[0].setting(q)))) for q in free}
+        self.decisions = {
+            q: self.add_variables(np.arange(copies), len(levels_of(scenarios[0].setting(q)))) for q in free
+        }
         self._states: dict[Axis, Indices] = {}
         self._algebraics: dict[Axis, Indices] = {}
         self._stations: list[tuple[Zone, Floats, Indices]] = []  # algebraic variables off the Radau points
@@ -242,7 +244,7 @@ class Transcription:
         """Variables from one solution for each copy, simulated or collocated on any mesh."""
         w = np.zeros(self.equations.variables)
         for quantity, variables in self.decisions.items():
-            values = np.array([_levels(solution.scenario.setting(quantity)) for solution in solutions])
+            values = np.array([levels_of(solution.scenario.setting(quantity)) for solution in solutions])
             w[variables] = np.log(values) if self.free[quantity] else values
         paths = solutions[0].paths
         for zone in self.system.zones:
@@ -348,7 +350,3 @@ def typical_sizes(quantity: Quantity, values: Floats) -> Floats:
         return np.maximum(sizes, quantity.scale)
     # Below 1e-20, a variable that should be zero holds only rounding error.
     return np.full(len(values), sizes.max() if sizes.max(initial=0.0) > 1e-20 else 1.0)
-
-
-def _levels(setting: Setting) -> Floats:
-    return setting.values if isinstance(setting, Profile) else np.array([setting])

@@ -87,8 +87,9 @@ def _add_moves(model: Any, run: PyomoRun, block: Block, knob: Knob, levels: list
     control, stage_length = knob.control, block.problem.stage_length
     levels = levels if control.previous is None else [control.previous, *levels]
     moves = [later - earlier for earlier, later in itertools.pairwise(levels)]
-    for move in moves if stage_length and knob.quantity.role is Role.POSITION else ():
-        model.limits.add((stage_length[0], move, _finite(stage_length[1])))
+    if stage_length and knob.quantity.role is Role.POSITION:
+        for move in moves:
+            model.limits.add((stage_length[0], move, _finite(stage_length[1])))
     if control.rate_limit is not None and knob.axis:
         for move, start, end in zip(moves, *(ends.tolist() for ends in block.move_spans(knob, knob.axis)), strict=True):
             allowed = control.rate_limit * (

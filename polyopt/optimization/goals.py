@@ -13,7 +13,7 @@ from polyopt.errors import InputError, listing
 from polyopt.optimization.inputs import Bounds, Objective, Term
 from polyopt.process.graph import Axis, Quantity
 from polyopt.process.process import Process
-from polyopt.process.profile import Profile, Setting, as_setting
+from polyopt.process.profile import Profile, Setting, as_setting, levels_of
 
 
 @dataclass(eq=False)
@@ -93,7 +93,7 @@ def read_term(process: Process, term: Term, context: str, sign: float = 1.0) -> 
     for target in targets:
         if isinstance(target, Profile) and not term.integral:
             raise InputError(f"{subject} has a profile as its target. Add integral=True to track it.")
-        if term.relative and (target is None or not np.all(getattr(target, "values", target))):
+        if term.relative and (target is None or not np.all(levels_of(target))):
             raise InputError(f"{subject} is relative, so it needs a target that is not zero.")
     summands = [
         Summand(quantity, reading_axis(process, quantity), weight, target, term.relative, term.integral)

@@ -129,8 +129,8 @@ def trade_off(
     def solve(goal: int, cap: float | None = None, near: Recipe | None = None) -> Recipe:
         term, sign = terms[goal]
         starts, length = (controls, duration) if near is None else _restarted(near, duration)
-        objectives = (term, None) if sign > 0 else (None, term)
-        problem = Problem(process, starts, *objectives, constraints, path_constraints, settings, length, stage_length)
+        least, most = (term, None) if sign > 0 else (None, term)
+        problem = Problem(process, starts, least, most, constraints, path_constraints, settings, length, stage_length)
         if cap is not None:
             other, side = terms[1 - goal]
             bounds = (-math.inf, cap) if side > 0 else (cap, math.inf)

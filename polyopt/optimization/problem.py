@@ -16,7 +16,7 @@ from polyopt.optimization.goals import Limit, Summand, as_terms, read_limits, re
 from polyopt.optimization.inputs import Bounds, Control, Objective
 from polyopt.process.graph import Axis, Quantity, Ref
 from polyopt.process.process import Process, require_process
-from polyopt.process.profile import Profile, Setting, as_setting
+from polyopt.process.profile import Profile, Setting, as_setting, levels_of
 from polyopt.process.scenario import (
     Conditions,
     Scenario,
@@ -44,7 +44,7 @@ class Knob:
     @property
     def scale(self) -> float:
         width = float(np.max(self.upper - self.lower))
-        size = float(np.abs(getattr(self.start, "values", self.start)).max()) or self.quantity.scale or 0.0
+        size = float(np.abs(levels_of(self.start)).max()) or self.quantity.scale or 0.0
         # Bounds that are only a formality say nothing of the size.
         return width if 0 < width < math.inf and (not size or width < 100 * size) else size or 1.0
 

@@ -25,7 +25,7 @@ def _levels(block: Block, knob: Knob) -> Floats:
 
 
 def named_controls(block: Block) -> dict[str, float]:
-    named = {}
+    named: dict[str, float] = {}
     for knob in block.problem.knobs:
         values = _levels(block, knob).tolist()
         named |= {knob.quantity.name + (f"[{i}]" if len(values) > 1 else ""): value for i, value in enumerate(values)}

@@ -31,7 +31,7 @@ from polyopt.process.graph import (
     references,
     replay,
 )
-from polyopt.process.profile import Profile
+from polyopt.process.profile import Profile, levels_of
 from polyopt.process.reader import quiet_pyomo
 from polyopt.process.scenario import Scenario
 
@@ -180,7 +180,7 @@ class PyomoRun:
                 member.bounds = (quantity.lower, quantity.upper)
         if is_free and axis:
             setting = self._scenario.setting(quantity)
-            self._add_levels(quantity, f"{quantity.name}_levels", np.atleast_1d(getattr(setting, "values", setting)))
+            self._add_levels(quantity, f"{quantity.name}_levels", levels_of(setting))
             follows = _add(self.block, f"{quantity.name}_profile", pyo.Constraint(self._sets[axis]))
             for node, point in enumerate(self._points[axis]):
                 follows[point] = self.member(quantity, node) == self.known_at(quantity, positions[node])

@@ -59,6 +59,10 @@ class Profile:
 Setting = float | Profile
 
 
+def levels_of(setting: Setting) -> Floats:
+    return setting.values if isinstance(setting, Profile) else np.array([setting])
+
+
 def as_setting(value: object, what: str) -> Setting:
     """A user's condition as a number or a Profile."""
     if isinstance(value, Profile):

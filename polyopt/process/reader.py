@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import logging
 import numbers
 from collections.abc import Callable, Iterator
@@ -249,7 +248,7 @@ class _Reader:
             rule = component._rule_init
         else:
             default = component.default()
-            rule = component._rule or (Initializer(default) if inspect.isfunction(default) else None)
+            rule = component._rule or (None if default is pyo.Param.NoValue else Initializer(default))
         if rule is None or rule.constant() or rule.contains_indices():
             return
         try:
