@@ -31,6 +31,7 @@ _DEFAULTS: dict[str, Any] = {
     "nlp_scaling_method": "none",
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
+    "mumps_pivtol": 1e-5,  # lower, tiny pivots give a false inertia; higher, long runs delay pivots and fill in
     "mumps_pivot_order": 6,
     "mumps_mem_percent": 100,
     # A model may be undefined just outside a bound.
