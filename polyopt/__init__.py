@@ -24,29 +24,50 @@ if TYPE_CHECKING:
     from polyopt.simulation.simulate import simulate
     from polyopt.simulation.steady import steady_states
     from polyopt.solvers.ipopt import Ipopt
+    from polyopt.tracking.distributions import Mixture
+    from polyopt.tracking.ekf import EKF
+    from polyopt.tracking.enkf import EnKF
+    from polyopt.tracking.gmm import EnKFGMM
+    from polyopt.tracking.mhe import MHE
+    from polyopt.tracking.particles import ParticleFilter
+    from polyopt.tracking.robust_ukf import RobustUKF
+    from polyopt.tracking.track import Track, track
+    from polyopt.tracking.tracker import Estimate, Tracker
+    from polyopt.tracking.ukf import UKF
 
 __version__ = "0.1.0"
 __all__ = [
+    "EKF",
+    "MHE",
     "NMPC",
     "PID",
+    "UKF",
     "ClosedLoop",
     "Control",
+    "EnKF",
+    "EnKFGMM",
+    "Estimate",
     "Experiment",
     "Fit",
     "InfeasibleError",
     "InputError",
     "Ipopt",
     "Mesh",
+    "Mixture",
     "ModelError",
     "Parameter",
+    "ParticleFilter",
     "PolyoptError",
     "Process",
     "Profile",
     "Recipe",
     "Report",
+    "RobustUKF",
     "Sigma",
     "SolveError",
     "Term",
+    "Track",
+    "Tracker",
     "closed_loop",
     "fit",
     "models",
@@ -54,33 +75,46 @@ __all__ = [
     "simulate",
     "steady_states",
     "to_pyomo",
+    "track",
     "trade_off",
 ]
 
 # Pyomo, CasADi and SciPy take seconds to import, so each name is loaded on first use.
 _HOMES = {
     "ClosedLoop": "optimization.closed_loop",
-    "closed_loop": "optimization.closed_loop",
     "Control": "optimization.inputs",
-    "Term": "optimization.inputs",
-    "NMPC": "optimization.nmpc",
-    "PID": "optimization.pid",
-    "Recipe": "optimization.result",
-    "optimize": "optimization.optimize",
-    "trade_off": "optimization.optimize",
-    "steady_states": "simulation.steady",
+    "EKF": "tracking.ekf",
+    "EnKF": "tracking.enkf",
+    "EnKFGMM": "tracking.gmm",
+    "Estimate": "tracking.tracker",
     "Experiment": "estimation.inputs",
     "Fit": "estimation.result",
     "Ipopt": "solvers.ipopt",
+    "MHE": "tracking.mhe",
     "Mesh": "collocation.mesh",
+    "Mixture": "tracking.distributions",
+    "NMPC": "optimization.nmpc",
+    "PID": "optimization.pid",
     "Parameter": "estimation.inputs",
+    "ParticleFilter": "tracking.particles",
     "Process": "process.process",
     "Profile": "process.profile",
+    "Recipe": "optimization.result",
     "Report": "report.report",
+    "RobustUKF": "tracking.robust_ukf",
     "Sigma": "estimation.inputs",
+    "Term": "optimization.inputs",
+    "Track": "tracking.track",
+    "Tracker": "tracking.tracker",
+    "UKF": "tracking.ukf",
+    "closed_loop": "optimization.closed_loop",
     "fit": "estimation.fit",
+    "optimize": "optimization.optimize",
     "simulate": "simulation.simulate",
+    "steady_states": "simulation.steady",
     "to_pyomo": "collocation.export",
+    "track": "tracking.track",
+    "trade_off": "optimization.optimize",
 }
 
 

@@ -10,14 +10,14 @@ import pytest
 from tests.conftest import ROOT
 
 
-def run(name, folder):
-    command = [sys.executable, ROOT / "cases" / f"{name}.py", "--out", folder]
+def run(name, folder, *options):
+    command = [sys.executable, ROOT / "cases" / f"{name}.py", "--out", folder, *map(str, options)]
     return subprocess.run(command, capture_output=True, text=True, cwd=folder, timeout=400)
 
 
-def results(name, folder):
+def results(name, folder, *options):
     """The fits and tables of each section, by its title."""
-    finished = run(name, folder)
+    finished = run(name, folder, *options)
     assert (finished.returncode, finished.stderr) == (0, "")
     assert "<img" in (folder / "report.html").read_text()
     result = json.loads((folder / "result.json").read_text())
@@ -129,3 +129,37 @@ def test_pmma_transition(tmp_path):
     temperatures = found["Staying there for three hours"][0]["T"]
     assert temperatures["open loop"] > 430
     assert temperatures["NMPC"] == pytest.approx(353.3961, abs=0.15)
+
+
+def test_ldpe_fouling(tmp_path):
+    found = results("ldpe_fouling", tmp_path, "--days", 3)
+    errors = found["RMS errors from the third day on, in per cent"][0]
+    assert (errors.loc["MHE"] < errors.loc["each day alone"]).all()
+    assert not frame(found["Heat-transfer coefficients"][0]["steps"])["failed"].any()
+
+
+def test_mma_mhe(tmp_path):
+    found = results("mma_mhe", tmp_path)
+    errors, largest = found["RMS errors from 20 minutes on"][0], found["In closed loop"][0].iloc[:, 0]
+    assert errors.loc["MHE, Mw late", "f0"] < 0.05  # it falls by 0.2
+    assert errors.loc["MHE, Mw at once", "Mw"] < errors.loc["MHE, Mw late", "Mw"] < errors.loc["MHE, no Mw", "Mw"]
+    assert largest["MHE and NMPC"] < largest["open loop"] / 3
+
+
+def test_pmma_from_a_far_prior_only_the_particle_filter_collapses(tmp_path):
+    errors = results("pmma_mhe", tmp_path, "--setting", 5, "--seeds", 1)["RMS errors, fast"][0]["T"]
+    assert errors["MHE"] < 1.5  # the thermometer's noise is 1 K
+    assert errors["PF"] > 5 * errors[["MHE", "EnKF", "EnKF-GMM"]].max()
+
+
+def test_pmma_activation_energy(tmp_path):
+    found = results("pmma_mhe", tmp_path, "--setting", 4, "--seeds", 1)["RMS errors, case 4: Ep is estimated"][0]
+    assert (found.loc[["MHE", "EnKF", "PF", "EnKF-GMM"], "last ten Ep"] < 200).all()
+    assert found.loc["MHE", "failed steps"] == 0
+
+
+def test_styrene_faults(tmp_path):
+    _, *cases = results("styrene_faults", tmp_path, "--seeds", 3).values()
+    for (errors, *_), share in zip(cases, (1, 0.5, 0.5), strict=True):
+        assert errors.loc["change-detecting", "scaled MSE"] < share * errors.loc["plain", "scaled MSE"]
+        assert errors.loc["change-detecting", "relative error, last 100 steps"] < 0.05

@@ -18,6 +18,7 @@ MAY_IMPORT = {
     "collocation": ENGINE,
     "estimation": ENGINE,
     "optimization": ENGINE,
+    "tracking": ENGINE | {"estimation"},
     "models": {"process"},
 }
 

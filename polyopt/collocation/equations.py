@@ -74,14 +74,16 @@ class Builder:
 
     def add_formula(
         self, formula: Formula, arguments: Sequence[Argument], rows: Indices, factors: ArrayLike = 1.0
-    ) -> None:
+    ) -> Kernel:
         """Add `factors` times the formula's results to `rows`, which are points by results."""
+        kinds = tuple(
+            (Kind.LOG if argument.log else Kind.FREE) if isinstance(argument, Linear) else Kind.FIXED
+            for argument in arguments
+        )
+        used = kernel(formula, kinds)
         if rows.size:
-            kinds = tuple(
-                (Kind.LOG if argument.log else Kind.FREE) if isinstance(argument, Linear) else Kind.FIXED
-                for argument in arguments
-            )
-            self.uses[kernel(formula, kinds)].append(_Use(arguments, rows, np.broadcast_to(factors, rows.shape)))
+            self.uses[used].append(_Use(arguments, rows, np.broadcast_to(factors, rows.shape)))
+        return used
 
 
 class _Term:
@@ -101,7 +103,7 @@ class _Term:
                 target = np.repeat((done + np.arange(count)) * self.width + slot, argument.variables.shape[1])
                 entries.append((target, argument.variables.ravel(), argument.weights.ravel()))
             done += count
-        self._fixed = np.concatenate(fixed).ravel()
+        self.fixed = np.concatenate(fixed).ravel()
         targets, sources, weights = map(np.concatenate, zip(*entries, strict=True))
         self.gather = sparse.csr_matrix((weights, (targets, sources)), shape=(self.points * self.width, variables))
         self.gather.eliminate_zeros()
@@ -110,7 +112,7 @@ class _Term:
     def evaluate(self, function: Any, w: Floats, *more: Floats) -> Floats:
         if id(function) not in self._bound:
             self._bound[id(function)] = BoundFunction(function.map(self.points))
-        return self._bound[id(function)](self.gather @ w, self._fixed, *more)[0]
+        return self._bound[id(function)](self.gather @ w, self.fixed, *more)[0]
 
     def expand(self, points: Indices, slots: Indices) -> tuple[Indices, Indices, Floats]:
         """For each (point, argument), its variables: which pair they belong to, their numbers, their weights."""
@@ -127,7 +129,10 @@ class Scatter:
 
     def __init__(self, entries: Sequence[tuple[Indices, Indices, Indices, Floats]], height: int, sources: int) -> None:
         """`entries` hold rows, columns, sources and weights."""
-        rows, columns, source, weights = map(np.concatenate, zip(*entries, strict=True))
+        none = np.empty(0, dtype=np.intp)
+        rows, columns, source, weights = map(
+            np.concatenate, zip((none, none, none, np.empty(0)), *entries, strict=True)
+        )
         keys = columns.astype(np.int64) * height + rows
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
@@ -158,6 +163,10 @@ class Equations:
         self._constant = np.zeros(self.rows)
         for rows, values in builder.constants:
             self._constant[rows] += values
+
+    def set_fixed(self, kernel: Kernel, values: Floats) -> None:
+        """Change a kernel's fixed arguments, given point by point."""
+        next(term for term in self._terms if term.kernel is kernel).fixed[:] = values.ravel()
 
     def label(self, row: int) -> str:
         first, name = max((entry for entry in self._labels if entry[0] <= row), key=lambda entry: entry[0])

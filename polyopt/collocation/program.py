@@ -32,6 +32,7 @@ class JoinedProgram:
         pulls: Of each scaled variable's squared distance from its start.
         damping: Adds to the Hessian's diagonal only. It shortens steps along directions that nothing
             determines, and does not move the optimum.
+        factors: Of the rows, in place of those from the start.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class JoinedProgram:
         weights: Floats,
         pulls: Floats,
         damping: Floats,
+        factors: Floats | None = None,
     ) -> None:
         self._parts = parts
         self._scales = scales
@@ -63,7 +65,9 @@ class JoinedProgram:
         self.restart(lower, upper)
         self._jacobian = self._scatter_jacobian()
         rows, columns = self._jacobian.pattern
-        self._factors = row_scales(self._all_derivatives(self.start), rows, len(self._factors))
+        self._factors = (
+            row_scales(self._all_derivatives(self.start), rows, len(self._factors)) if factors is None else factors
+        )
         self._factors[list(costs)] = list(costs.values())
         matrix = self._jacobian.matrix
         matrix.data *= np.repeat(self._factors[rows], np.diff(matrix.indptr))

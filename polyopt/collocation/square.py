@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
 from polyopt.arrays import Floats, Indices
+from polyopt.collocation.equations import Equations
 from polyopt.collocation.transcription import Transcription
 from polyopt.simulation.newton import Residual, newton
+
+
+class Square(Protocol):
+    """Equations that determine their dependent variables."""
+
+    @property
+    def equations(self) -> Equations: ...
+    @property
+    def dependents(self) -> Indices: ...
 
 
 class Singular(Exception):
@@ -29,7 +41,7 @@ class Factorisation:
         Singular: If there is none.
     """
 
-    def __init__(self, transcription: Transcription, w: Floats, scales: Floats) -> None:
+    def __init__(self, transcription: Square, w: Floats, scales: Floats) -> None:
         self.jacobian = transcription.equations.jacobian_matrix(w)
         self._dependents = transcription.dependents
         self._columns = scales[self._dependents]

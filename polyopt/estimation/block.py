@@ -13,6 +13,7 @@ from scipy.sparse import linalg
 
 from polyopt.arrays import Floats, Indices
 from polyopt.collocation.error import MeshError, halved, mesh_error
+from polyopt.collocation.program import Part
 from polyopt.collocation.radau import Grid
 from polyopt.collocation.square import Factorisation, solve_square
 from polyopt.collocation.transcription import Transcription
@@ -30,7 +31,7 @@ class Block:
     """
 
     def __init__(
-        self, run: Run, decisions: Decisions, grids: Mapping[Axis, Grid], solutions: Sequence[Solution]
+        self, run: Run, decisions: Decisions, grids: Mapping[Axis, Grid], start: Sequence[Solution] | Floats
     ) -> None:
         self.run = run
         self.decisions = decisions
@@ -46,7 +47,7 @@ class Block:
         empty = np.empty((len(run.scenarios), 0), dtype=np.intp)
         self.slots: Indices = np.hstack([empty, *transcription.decisions.values()])
         self.numbers: Indices = np.hstack([empty, *(decisions.numbers[q] for q in transcription.decisions)])
-        self.w = transcription.pack(solutions)
+        self.w = start.copy() if isinstance(start, np.ndarray) else transcription.pack(start)
         self._update_residuals()
 
     def _add_readings(self, readings: Readings) -> Indices:
@@ -97,6 +98,20 @@ class Block:
         scales = self.transcription.scales(self.w)
         scales[self.residuals] = noise
         return scales
+
+    def as_part(self, unknowns: Indices, first: int, noise: float) -> tuple[Part, list[Floats]]:
+        """The block in a program, given the columns of its slots and where its own columns begin.
+
+        Returns:
+            The part; and the scales, lower bounds, upper bounds and weights of its own columns.
+        """
+        dependents = self.transcription.dependents
+        columns = np.empty(len(self.w), dtype=np.intp)
+        columns[self.slots], columns[dependents] = unknowns, first + np.arange(len(dependents))
+        weights = np.zeros(len(self.w))
+        weights[self.residuals] = 1.0
+        own = [self.scales(noise), *self.transcription.bounds(), weights]
+        return Part(self.equations, self.w, columns), [values[dependents] for values in own]
 
     def require_finite(self) -> None:
         context = f"{self.run.table.context}: at the start values"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polyopt.arrays import Floats, Mask
-from polyopt.collocation.program import JoinedProgram, Part
+from polyopt.collocation.program import JoinedProgram
 from polyopt.collocation.square import Singular
 from polyopt.estimation.block import Block
 from polyopt.estimation.problem import Problem
@@ -150,24 +150,16 @@ class Iterate:
             watch: Hears the sum of squares at each iteration.
         """
         problem, count = self.problem, len(self.unknowns)
-        parts, scales, weights = [], [self.scales], [np.zeros(count)]
-        lower, upper = [problem.encoded("lower")], [problem.encoded("upper")]
+        parts, columns = [], [[self.scales, problem.encoded("lower"), problem.encoded("upper"), np.zeros(count)]]
         for block in self.blocks:
-            dependents = block.transcription.dependents
-            columns = np.empty(len(block.w), dtype=np.intp)
-            columns[block.slots] = block.numbers
-            columns[dependents] = count + np.arange(len(dependents))
-            count += len(dependents)
-            parts.append(Part(block.equations, block.w, columns))
-            scales.append(block.scales(noise)[dependents])
-            weights.append(np.isin(dependents, block.residuals).astype(float))
-            for collected, bounds in zip((lower, upper), block.transcription.bounds(), strict=True):
-                collected.append(bounds[dependents])
-        squared = np.concatenate(weights)
+            part, own = block.as_part(block.numbers, count, noise)
+            parts.append(part)
+            columns.append(own)
+            count += len(own[0])
+        scales, lower, upper, squared = map(np.concatenate, zip(*columns, strict=True))
         damping, pulls = np.zeros((2, count))
         damping[: len(held)], pulls[: len(held)] = DAMPING, PULL * held
-        bounded = np.concatenate(lower), np.concatenate(upper)
-        program = JoinedProgram(parts, np.concatenate(scales), *bounded, squared, pulls, damping)
+        program = JoinedProgram(parts, scales, lower, upper, squared, pulls, damping)
         program.on_iteration = lambda x: watch(float(squared @ x**2) * noise**2)
         with np.errstate(all="ignore"):
             outcome = ipopt.prepare(program, solver, options)(None)

@@ -36,7 +36,7 @@ class Noise:
         self._specs: dict[Quantity, Any] = {}
         for sigma in sigmas:
             for name, spec in sigma.items():
-                _check(spec, f"sigma[{name!r}]")
+                check_sigma(spec, f"sigma[{name!r}]")
             self._specs.update(process._expand(sigma, f"{table.context}: sigma"))
         self._places: dict[Quantity, int] = {}
         self._covariance = np.empty((0, 0))
@@ -133,7 +133,7 @@ class Noise:
         return np.linalg.cholesky(self._covariance[np.ix_(places, places)]).astype(float)
 
 
-def _check(spec: object, what: str) -> None:
+def check_sigma(spec: object, what: str) -> None:
     if isinstance(spec, Sigma):
         parts = [part for part in (spec.absolute, spec.relative, spec.log) if part is not None]
         if not parts or (spec.log is not None and len(parts) > 1):

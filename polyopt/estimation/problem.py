@@ -58,6 +58,7 @@ class Problem:
         sigma: Mapping[str, Any] | None,
         error_covariance: pd.DataFrame | None,
         conditions: Conditions | None,
+        has_prior: bool = False,
     ) -> None:
         self.process = require_process(process)
         self.experiments = _named(experiments)
@@ -81,7 +82,7 @@ class Problem:
         self._overridden: set[str] = set()
         for name, experiment in self.experiments.items():
             self._add(name, experiment)
-        self._check_whole()
+        self._check_whole(has_prior)
 
     def read(self, name: str, experiment: Experiment) -> tuple[Process, Table, dict[Quantity, Setting]]:
         """An experiment's model, table and own conditions."""
@@ -158,7 +159,7 @@ class Problem:
             if is_condition:
                 shared_conditions[quantity] = numbers
 
-    def _check_whole(self) -> None:
+    def _check_whole(self, has_prior: bool) -> None:
         for name in sorted(self._overridden - {key[0] for key in self._numbers}):
             raise InputError(
                 f"estimate: every experiment sets {name!r}, in its conditions or as a column, so nothing is left to "
@@ -177,7 +178,7 @@ class Problem:
                 )
         self.measurements = sum(len(readings) for run in self.runs for readings in run.readings)
         self.dof = self.measurements - len(self.unknowns)
-        if self.dof < (0 if self.sigma_known else 1):
+        if self.dof < (0 if self.sigma_known else 1) and not has_prior:
             inputs = sum(unknown.sigma is not None for unknown in self.unknowns)
             variance = "" if self.sigma_known else " and the variance of the noise"
             raise InputError(

@@ -92,6 +92,7 @@ class Formula:
         self.args = args
         self.function = function
         self.size: int = function.nnz_out(0)
+        self.arity: int = function.nnz_in(0)
 
     @cached_property
     def _digest(self) -> bytes:
@@ -109,13 +110,13 @@ class Formula:
 
     @cached_property
     def _bound_slopes(self) -> BoundFunction:
-        arguments = ca.SX.sym("a", len(self.args))
+        arguments = ca.SX.sym("a", self.arity)
         slopes = ca.densify(ca.jacobian(self.function(arguments), arguments).T)
         return BoundFunction(ca.Function("slopes", [arguments], [slopes]))
 
     def slopes(self, arguments: Sequence[float] | Floats) -> Floats:
         """The Jacobian: results by arguments."""
-        return self._bound_slopes(arguments)[0].reshape(self.size, len(self.args)).copy()
+        return self._bound_slopes(arguments)[0].reshape(self.size, self.arity).copy()
 
     def __call__(self, values: Mapping[Ref, float]) -> Floats:
         return self.at([values[arg] for arg in self.args])
@@ -132,7 +133,7 @@ class Formula:
 @lru_cache(maxsize=256)
 def wrapped(formula: Formula, outer: Callable[..., Any], extra: int = 0) -> Formula:
     """`outer(formula, *more)`, as a function of the formula's arguments and then `extra` more. It has no names."""
-    arguments = ca.SX.sym("a", formula.function.nnz_in(0) + extra)
+    arguments = ca.SX.sym("a", formula.arity + extra)
     count = arguments.numel() - extra
     result = outer(formula.function(arguments[:count, 0] if count else column([])), *ca.vertsplit(arguments)[count:])
     return Formula((), ca.Function("formula", [arguments], [ca.densify(result)]))

@@ -19,6 +19,7 @@ from polyopt.estimation.result import Fit
 from polyopt.optimization.result import Recipe
 from polyopt.report.plots import fit_figures, recipe_figures
 from polyopt.report.record import table_record
+from polyopt.tracking.track import Track
 
 LONG_TABLE = 30  # rows, beyond which a fit's table starts folded
 
@@ -95,6 +96,17 @@ def recipe_part(recipe: Recipe) -> Part:
         if len(table)
     ]
     return Part(recipe.warnings, [" ".join(recipe._headlines())], tables, _images(recipe_figures(recipe)))
+
+
+def track_part(track: Track, plotted: bool) -> Part:
+    steps, noted = track.steps, track.steps[track.steps["note"] != ""]
+    failed = int(steps["failed"].sum())
+    warnings = [f"{failed} of {len(steps)} steps failed, and give the model's prediction instead."] * bool(failed)
+    last = pd.DataFrame({"mean": track.mean.iloc[-1], "std": track.std.iloc[-1]}).rename_axis("name")
+    tables = [shown_table(last, "The last estimate", folded=True)]
+    tables += [shown_table(noted, "Steps with a note", folded=True)] * bool(len(noted))
+    text = f"{len(steps):,} steps, with a median of {steps['seconds'].median():.3g} s for each."
+    return Part(warnings, [text], tables, [("", image(track.plot()))] if plotted else [])
 
 
 def _images(figures: Iterator[tuple[str, Figure]]) -> list[tuple[str, str]]:

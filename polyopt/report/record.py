@@ -10,6 +10,7 @@ import pandas as pd
 
 from polyopt.estimation.result import Fit
 from polyopt.optimization.result import Recipe
+from polyopt.tracking.track import Track
 
 FORMAT = 1
 
@@ -66,3 +67,7 @@ def recipe_record(recipe: Recipe) -> dict[str, Any]:
         "constraints": table_record(recipe.constraints),
         "trajectory": table_record(recipe.trajectory),
     }
+
+
+def track_record(track: Track) -> dict[str, Any]:
+    return {name: table_record(getattr(track, name)) for name in ("mean", "std", "innovations", "steps")}

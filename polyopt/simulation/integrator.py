@@ -60,7 +60,7 @@ def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
 
     A guided state ignores its equation and follows a given slope. The equations see no state below its floor.
     """
-    count, others = rates.size, len(rates.args) - rates.size
+    count, others = rates.size, rates.arity - rates.size
     s, x, z = ca.SX.sym("s"), ca.SX.sym("x", states), ca.SX.sym("z", count - states)
     sizes = {
         "length": 1,
@@ -80,7 +80,8 @@ def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
 
 
 @lru_cache(maxsize=256)
-def _integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance: float) -> BoundFunction:
+def piece_integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance: float) -> ca.Function:
+    """From scaled states, a guess of the scaled algebraic variables and `piece_parameters`, to both on the grid."""
     options = {
         "reltol": tolerance,
         "abstol": tolerance * 1e-2,
@@ -95,7 +96,20 @@ def _integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance:
     inputs = ["x0", "z0", "p"]
     symbols = [ca.MX.sym(name, integrator.sparsity_in(name)) for name in inputs]
     result = integrator(**dict(zip(inputs, symbols, strict=True)))
-    return BoundFunction(ca.Function("zone", symbols, [ca.vertcat(result["xf"], result["zf"])]))
+    return ca.Function("zone", symbols, [ca.vertcat(result["xf"], result["zf"])])
+
+
+@lru_cache(maxsize=256)
+def _integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance: float) -> BoundFunction:
+    return BoundFunction(piece_integrator(rates, states, grid, tolerance))
+
+
+def piece_parameters(
+    length: float, scale: Floats, first: Floats, change: Floats, states: int, guidance: Floats | None = None
+) -> Floats:
+    """`guidance` holds which states are guided, and their slopes."""
+    guidance = np.zeros((2, states)) if guidance is None else guidance
+    return np.concatenate([[length], scale, first, change, *guidance, np.full(states, -np.inf)])
 
 
 def guesses(quantities: Sequence[Quantity]) -> Floats:
@@ -226,14 +240,12 @@ class ZoneIntegrator:
         if not zone.states:
             rest = [self._consistent(states, first + s * change, t) for s, t in zip(grid, positions, strict=True)]
             return Path(np.append(start, positions), np.vstack([initial, *rest]))
-        guided, slopes = np.zeros(len(states)), np.zeros(len(states))
+        guidance = np.zeros((2, len(states)))
         for i, guide in self._guides.items():
             if end <= guide.times[-1]:
                 target = np.searchsorted(guide.times, end)
-                guided[i], slopes[i] = 1.0, (guide.values[target] - states[i]) / (guide.times[target] - start)
-        parameters = np.concatenate(
-            [[length], self._scale, first, change, guided, slopes, np.full(len(states), -np.inf)]
-        )
+                guidance[:, i] = 1.0, (guide.values[target] - states[i]) / (guide.times[target] - start)
+        parameters = piece_parameters(length, self._scale, first, change, len(states), guidance)
         values = self._integrate(tuple(grid), initial, parameters)
         if values is None:
             # Rounding takes a used-up species just below zero, where a root of it is NaN.

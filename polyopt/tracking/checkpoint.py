@@ -1,0 +1,49 @@
+"""A tracker's memory as JSON; docs/tracking.md describes the format."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polyopt.errors import InputError
+from polyopt.files import Destination, write_texts
+
+FORMAT = 1
+KIND = "polyopt tracker"
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"shape": value.shape, "array": [x if np.isfinite(x) else None for x in value.ravel().tolist()]}
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(type(value))
+
+
+def _decode(entry: dict[str, Any]) -> Any:
+    return (
+        np.array(entry["array"], dtype=float).reshape(entry["shape"]) if entry.keys() == {"shape", "array"} else entry
+    )
+
+
+def read(path: Destination) -> dict[str, Any]:
+    try:
+        content = json.loads(Path(path).read_text(encoding="utf-8-sig"), object_hook=_decode)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} is not a tracker's checkpoint, or is damaged: {error}.") from error
+    if not isinstance(content, dict) or content.get("kind") != KIND:
+        raise InputError(f"{path} is not a tracker's checkpoint.")
+    if content.get("format") != FORMAT:
+        raise InputError(
+            f"{path} has format {content.get('format')}, but this polyopt reads {FORMAT}. Upgrade polyopt."
+        )
+    return content
+
+
+def write(path: Destination, content: dict[str, Any], overwrite: bool) -> None:
+    write_texts({path: json.dumps({"kind": KIND, "format": FORMAT, **content}, default=_encode) + "\n"}, overwrite)

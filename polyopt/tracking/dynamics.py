@@ -1,0 +1,180 @@
+"""A Process as the methods need it: how the tracked variables move, and what is seen of them."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from polyopt.arrays import Floats
+from polyopt.errors import InputError
+from polyopt.process.graph import Quantity, Ref, Where
+from polyopt.process.scenario import Scenario
+from polyopt.process.symbols import BoundFunction, Formula, column
+from polyopt.simulation.integrator import bounds_of, floors, guesses, piece_integrator, piece_parameters
+from polyopt.simulation.newton import find_root
+from polyopt.simulation.stepper import Stepper
+from polyopt.tracking.interfaces import Leg, Sample
+
+TOLERANCE = 1e-9
+
+
+class Dynamics:
+    """x' = f(x, z, t, u) or, in discrete time, next x = f; with 0 = g and the outputs h of the same arguments.
+
+    Tracked constants are part of x, and stand still. u holds every other known quantity.
+
+    Args:
+        following: In discrete time, the Expression that gives each state's next value.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        tracked: Sequence[Quantity],
+        outputs: Sequence[Quantity],
+        following: Mapping[Quantity, Quantity],
+        scale: Floats,
+    ) -> None:
+        system = scenario.system
+        self.zone = zone = system.zones[0] if system.zones else None
+        self.names = [quantity.name for quantity in tracked]
+        self.is_constant = np.array([not (q.derivative or q in following) for q in tracked])
+        self.lower, self.upper = bounds_of(tracked)
+        self.scale = scale
+        self.algebraics = zone.algebraics if zone else [ref.quantity for ref in system.unknowns]
+        moving = zone.states if zone else list(following)
+        motion = zone.rates if zone else system.output([Ref(following[quantity]) for quantity in moving])
+        balances, seen = zone.balances if zone else system.boundary, system.output([Ref(q) for q in outputs])
+        refs = dict.fromkeys(ref for formula in (motion, balances, seen) for ref in formula.args)
+        own = [*tracked, *self.algebraics]
+        self.inputs = [
+            r.quantity for r in refs if r.where is Where.HERE and system.is_known(r.quantity) and r.quantity not in own
+        ]
+        origin = Stepper(scenario).origin if zone else {}
+        for stage in system.stages if zone else ():
+            held = [q.name for q in tracked if Ref(q) in stage.formula.args and stage.unknowns[0].where is Where.HERE]
+            if held:
+                raise InputError(
+                    f"{held[0]!r} cannot be tracked, as the scalar equation {stage.equations[0]} holds it. "
+                    "Write that as an Expression."
+                )
+
+        arguments = ca.SX.sym("a", len(own) + 1 + len(self.inputs))
+        slots = {
+            Ref(q): arguments[i] for i, q in enumerate([*own, zone.axis.position if zone else None, *self.inputs]) if q
+        }
+
+        def applied(formula: Formula) -> Any:
+            # As in a closed loop, the set's last point means the present.
+            now = [Ref(ref.quantity) if ref.where is Where.END else ref for ref in formula.args]
+            return formula.function(column([slots[ref] if ref in slots else ca.SX(origin[ref]) for ref in now]))
+
+        moved = applied(motion)
+        rest = ca.SX.zeros(len(tracked)) if zone else arguments[: len(tracked), 0]
+        f = column([moved[moving.index(q)] if q in moving else rest[i] for i, q in enumerate(tracked)])
+        g = applied(balances) if self.algebraics else column([])
+        self.rates, self.balances, self.outputs = (
+            Formula((), ca.Function("formula", [arguments], [ca.densify(part)]))
+            for part in (ca.vertcat(f, g), g, applied(seen))
+        )
+        self._guess = guesses(self.algebraics)
+        self._bound: dict[tuple[Any, ...], BoundFunction] = {}
+
+    def arguments(self, members: Floats, time: float, inputs: Floats) -> Floats:
+        """A row for each member, with its algebraic variables solved for."""
+        count = len(self.names)
+        rest = np.concatenate([self._guess, [time], inputs])
+        rows = np.hstack([members, np.tile(rest, (len(members), 1))])
+        places = range(count, count + len(self.algebraics))
+        for row in rows if self.algebraics else ():
+            root = find_root(
+                self.balances, row, places, floors(self.algebraics, self._guess), bounds_of(self.algebraics)
+            )
+            row[:] = np.nan if root is None else root
+        return rows
+
+    def _slopes(self, formula: Formula, arguments: Floats) -> Floats:
+        """In x, with the algebraic variables following."""
+        count, both = len(self.names), len(self.names) + len(self.algebraics)
+        slopes = formula.slopes(arguments)
+        if not self.algebraics:
+            return slopes[:, :count]
+        balances = self.balances.slopes(arguments)
+        return slopes[:, :count] - slopes[:, count:both] @ np.linalg.solve(balances[:, count:both], balances[:, :count])
+
+    def observe(self, members: Floats, sample: Sample) -> Floats:
+        return self.outputs.over(self.arguments(members, sample.time, sample.inputs))[:, sample.outputs]
+
+    def observe_linear(self, x: Floats, sample: Sample) -> tuple[Floats, Floats]:
+        arguments = self.arguments(x[None], sample.time, sample.inputs)[0]
+        return self.outputs.at(arguments)[sample.outputs], self._slopes(self.outputs, arguments)[sample.outputs]
+
+    @cached_property
+    def scales(self) -> Floats:
+        return np.concatenate([self.scale, np.where(self._guess != 0, np.abs(self._guess), 1.0)])
+
+    def _integrate(
+        self, members: Floats, leg: Leg, grid: tuple[float, ...], linear: bool = False
+    ) -> list[Floats] | None:
+        """All members in one compiled call, each with its own steps."""
+        count, key = len(self.names), (len(members), grid, linear)
+        if key not in self._bound:
+            function = piece_integrator(self.rates, count, grid, TOLERANCE)
+            if linear:
+                symbols = function.mx_in()
+                result = function(*symbols)
+                function = ca.Function(
+                    "linear", symbols, [result, ca.densify(ca.jacobian(result[:count], symbols[0]).T)]
+                )
+            self._bound[key] = BoundFunction(function.map(len(members)))
+        start = self.arguments(members, leg.start, leg.first)[:, : len(self.scales)] / self.scales
+        length = leg.end - leg.start
+        change = np.append(length * (1 - 1e-13), leg.last - leg.first)
+        parameters = piece_parameters(length, self.scales, np.append(leg.start, leg.first), change, count)
+        try:
+            with contextlib.redirect_stderr(io.StringIO()):
+                return self._bound[key](
+                    start[:, :count].ravel(), start[:, count:].ravel(), np.tile(parameters, len(members))
+                )
+        except RuntimeError:
+            return None
+
+    def path(self, x: Floats, leg: Leg, grid: tuple[float, ...]) -> Floats:
+        """x and z at these shares of a leg in continuous time."""
+        if leg.end == leg.start:
+            return np.tile(self.arguments(x[None], leg.start, leg.first)[0, : len(self.scales)], (len(grid), 1))
+        result = self._integrate(x[None], leg, grid)
+        return (
+            np.full((len(grid), len(self.scales)), np.nan)
+            if result is None
+            else result[0].reshape(len(grid), -1) * self.scales
+        )
+
+    def advance(self, members: Floats, leg: Leg) -> Floats:
+        count = len(self.names)
+        if leg.end == leg.start:
+            return members.copy()
+        if self.zone is None:
+            return self.rates.over(self.arguments(members, leg.start, leg.first))[:, :count]
+        result = self._integrate(members, leg, (1.0,))
+        if result is None:  # one failure spoils the batch
+            return np.array([self.path(x, leg, (1.0,))[0, :count] for x in members])
+        return result[0].reshape(len(members), -1)[:, :count] * self.scale
+
+    def advance_linear(self, x: Floats, leg: Leg) -> tuple[Floats, Floats]:
+        count = len(self.names)
+        if leg.end == leg.start:
+            return x.copy(), np.eye(count)
+        if self.zone is None:
+            arguments = self.arguments(x[None], leg.start, leg.first)[0]
+            return self.rates.at(arguments)[:count], self._slopes(self.rates, arguments)[:count]
+        result = self._integrate(x[None], leg, (1.0,), linear=True)
+        if result is None:
+            return np.full(count, np.nan), np.full((count, count), np.nan)
+        return result[0][:count] * self.scale, result[1].reshape(count, count) * self.scale[:, None] / self.scale

@@ -1,0 +1,69 @@
+"""What passes between the tracker, the models and the methods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from polyopt.arrays import Floats, Indices
+
+# A method's whole memory, as arrays by name, so that any can be saved and resumed. It always holds the
+# "mean" and "covariance", and after a sample what was "predicted" for it.
+State = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A stretch of time over which the inputs are constant or linear."""
+
+    start: float
+    end: float
+    first: Floats  # the inputs
+    last: Floats
+    noisy: float  # the time for which process noise is added at its end
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The values measured at one time; there may be none."""
+
+    time: float
+    inputs: Floats
+    outputs: Indices  # which of the model's measurable outputs each value is
+    values: Floats
+    sigma: Floats
+    snapshot: Any = None  # for a steady reactor, its experiment
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+class Model(Protocol):
+    """The tracked variables x, as a filter sees them. Where a member cannot be computed, its row is NaN."""
+
+    names: list[str]
+    is_constant: np.ndarray
+    lower: Floats
+    upper: Floats
+
+    def advance(self, members: Floats, leg: Leg) -> Floats: ...
+    def advance_linear(self, x: Floats, leg: Leg) -> tuple[Floats, Floats]: ...
+    def observe(self, members: Floats, sample: Sample) -> Floats: ...
+    def observe_linear(self, x: Floats, sample: Sample) -> tuple[Floats, Floats]: ...
+
+
+class Engine(Protocol):
+    def start(self, rng: np.random.Generator) -> State: ...
+    def step(self, state: State, leg: Leg, sample: Sample, rng: np.random.Generator) -> State: ...
+
+
+class Diverged(Exception):
+    """A method cannot go on. The message completes "The estimator stopped at t = ...: "."""
+
+
+def require_finite(values: Floats, what: str) -> Floats:
+    if not np.isfinite(values).all():
+        raise Diverged(f"{what} cannot be computed")
+    return values

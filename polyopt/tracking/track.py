@@ -1,0 +1,192 @@
+"""`po.track`: run an estimator over a table."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.arrays import finite_number
+from polyopt.errors import InputError, suggest
+from polyopt.estimation.table import Table
+from polyopt.process.process import Process, require_process
+from polyopt.process.scenario import Conditions
+from polyopt.tracking.distributions import Mixture
+from polyopt.tracking.tracker import Estimate, Tracker
+
+
+@dataclass(frozen=True)
+class Track:
+    """The estimate after each row of a table, by time.
+
+    Attributes:
+        mean: Of each state, tracked constant and requested output; `std` likewise.
+        covariance: Rows by variables by variables, for the states and tracked constants.
+        innovations: Each measured value, minus what was predicted for it just before.
+        steps: For each row, whether the method `failed`, any `note`, and the `seconds` taken.
+        measured: The measured values, at the times they were drawn.
+        units: By name, where the model states them.
+    """
+
+    mean: pd.DataFrame
+    std: pd.DataFrame
+    covariance: np.ndarray
+    innovations: pd.DataFrame
+    steps: pd.DataFrame
+    measured: pd.DataFrame
+    units: dict[str, str]
+
+    def plot(self, names: Sequence[str] | None = None, truth: pd.DataFrame | None = None) -> Any:
+        """A Matplotlib figure of the estimates with bands of two standard deviations, beside any `truth`."""
+        from matplotlib.figure import Figure  # slow to import
+
+        names = list(self.mean.columns[:24] if names is None else [names] if isinstance(names, str) else names)
+        for name in [name for name in names if name not in self.mean][:1]:
+            raise InputError(f"There is no estimate of {name!r}. {suggest(name, self.mean.columns)}")
+        across = min(len(names), 3)
+        down = math.ceil(len(names) / across)
+        figure = Figure(figsize=(10, 2.6 * down + 0.5), layout="constrained")
+        for i, name in enumerate(names, 1):
+            mean, reach, unit = self.mean[name], 2 * self.std[name], self.units.get(name, "")
+            label = name if unit in ("", "-") else f"{name} [{unit}]"
+            axes = figure.add_subplot(down, across, i, xlabel=self.mean.index.name, ylabel=label)
+            axes.fill_between(
+                mean.index, mean - reach, mean + reach, alpha=0.25, linewidth=0, label="2 standard deviations"
+            )
+            axes.plot(mean, linewidth=1.2, label="estimate")
+            if name in self.measured:
+                axes.plot(self.measured[name].dropna(), ".", color="C1", markersize=3, label="measured")
+            if truth is not None and name in truth:
+                axes.plot(truth[name], "k--", linewidth=0.9, label="true")
+        entries = {
+            label: handle
+            for axes in figure.axes
+            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)
+        return figure
+
+
+def track(
+    process: Process,
+    table: pd.DataFrame | Mapping[str, Any],
+    method: Any,
+    *,
+    prior: Mapping[str, tuple[float, float]] | Mixture,
+    sigma: Mapping[str, Any],
+    process_noise: Mapping[str, float] | Mixture | None = None,
+    conditions: Conditions | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    outputs: Sequence[str] = (),
+    transition: Mapping[str, str] | None = None,
+    delays: Mapping[str, float] | None = None,
+    time: str | None = None,
+    seed: int = 0,
+) -> Track:
+    """Estimate states and drifting constants, row by row, as they would have been known at each time.
+
+    Args:
+        process: The model.
+        table: Measurements and inputs, with the continuous set's name as a column or index. An input holds
+            until its next value. Blanks and uneven times are ordinary.
+        method: `MHE`, `EKF`, `UKF`, `RobustUKF`, `EnKF`, `ParticleFilter` or `EnKFGMM`.
+        prior: (mean, standard deviation) at the first row's time, before that row is used. A constant named
+            here is tracked. A state that is left out starts exactly at its initial value.
+        sigma: The standard deviation of each measured variable.
+        process_noise: By name, q: the variance q^2 dt is added at the end of each interval dt.
+        conditions: Constants, and inputs that the table does not hold.
+        bounds: (lower, upper) for tracked variables, in place of the model's. MHE and the ensembles keep to them.
+        outputs: Further variables or Expressions to report.
+        transition: For an algebraic model in discrete time: each state, and the Expression for its next value.
+        delays: By column, how long after its row's time a value arrives.
+        time: The column of times, if the model has none. For a model along a reactor, the rows of one time are
+            then a steady snapshot.
+        seed: Of an ensemble's random numbers.
+
+    Raises:
+        SolveError: If a filter leaves the range in which the model is defined.
+    """
+    axes = require_process(process)._axes
+    steady = bool(axes) and time is not None and time not in (axes[0].name, axes[0].local_name)
+    tracker = Tracker(
+        process, method, prior=prior, sigma=sigma, process_noise=process_noise, conditions=conditions, bounds=bounds,
+        outputs=outputs, transition=transition, steady=steady, seed=seed,
+    )  # fmt: skip
+    frame = _by_time(process, table, time)
+    estimates = list(_run(tracker, frame, _delays(delays or {}, frame, steady), steady))
+    index = pd.Index([estimate.time for estimate in estimates], name=frame.index.name)
+    steps = pd.DataFrame([(e.failed, e.note, e.seconds) for e in estimates], index, ["failed", "note", "seconds"])
+    troubled = steps["note"][steps["note"].str.contains("not used|discretisation")]
+    if len(troubled):
+        warnings.warn(
+            f"{len(troubled)} of {len(steps)} steps need a look; see `steps`. "
+            f"At {troubled.index[0]:g}, {troubled.iloc[0]}.",
+            stacklevel=2,
+        )
+    mean, std, innovations = (
+        pd.DataFrame([getattr(e, name) for e in estimates], index) for name in ("mean", "std", "innovations")
+    )
+    units = {name: process._matches(name)[0].unit for name in mean}
+    measured = frame.iloc[:, :0] if steady else frame[[name for name in frame if name in mean]]
+    return Track(
+        mean, std, np.array([estimate.covariance for estimate in estimates]), innovations, steps, measured, units
+    )
+
+
+def _by_time(process: Process, table: Any, time: str | None) -> pd.DataFrame:
+    """The table as numbers, sorted by time."""
+    try:
+        frame = pd.DataFrame(table if isinstance(table, pd.DataFrame | Mapping) else None).rename(
+            columns=lambda name: str(name).strip()
+        )
+    except ValueError as error:
+        raise InputError(f"The table's columns must be lists of one length: {error}.") from error
+    if frame.empty or frame.columns.has_duplicates:
+        raise InputError("The table must be a DataFrame with at least one row, and no two columns of one name.")
+    name = time or (process._axes[0].local_name if process._axes else frame.index.name or "step")
+    labels = frame.index
+    if name not in frame.columns:
+        if frame.index.name != name and (time or process._axes):
+            raise InputError(f"The table has no column or index named {name!r}. {suggest(name, frame.columns)}")
+        frame = frame.assign(**{name: frame.index})
+    cells = Table("The table", labels, frame, [])
+    numbers = pd.DataFrame({column: cells.numbers(column) for column in frame.columns})
+    for row in np.flatnonzero(numbers[name].isna())[:1]:
+        raise InputError(f"{cells.cell(int(row), name)}: the row has no time. Fill it in.")
+    # In discrete time the step's number may be a constant of the model too.
+    return numbers.set_index(name, drop=bool(process._axes) or not process._matches(name)).sort_index(kind="stable")
+
+
+def _delays(delays: Mapping[str, float], frame: pd.DataFrame, steady: bool) -> dict[str, float]:
+    if delays and steady:
+        raise InputError("`delays` is not available for steady snapshots.")
+    for name, delay in delays.items():
+        if name not in frame.columns:
+            raise InputError(f"delays: the table has no column {name!r}. {suggest(name, frame.columns)}")
+        if finite_number(delay, f"delays[{name!r}]") < 0:
+            raise InputError(f"delays[{name!r}] must not be negative, but is {delay}.")
+    return {name: delay for name, delay in delays.items() if delay}
+
+
+def _run(tracker: Tracker, frame: pd.DataFrame, delays: Mapping[str, float], steady: bool) -> Iterator[Estimate]:
+    if steady:
+        yield from (tracker.update(time, rows.reset_index(drop=True)) for time, rows in frame.groupby(level=0))
+        return
+    slack = 1e-9 * np.ptp(frame.index)
+    pending = sorted(
+        (t + delay, t, name, value) for name, delay in delays.items() for t, value in frame[name].dropna().items()
+    )
+    prompt = frame.drop(columns=list(delays))
+    for time, values in zip(frame.index, prompt.to_numpy().tolist(), strict=True):
+        tracker.prepare(time)
+        updates = [tracker.update(time, dict(zip(prompt.columns, values, strict=True)))]
+        while pending and pending[0][0] <= time + slack:
+            _, drawn, name, value = pending.pop(0)
+            updates.append(tracker.update(drawn, {name: value}))
+        note = "; ".join(dict.fromkeys(update.note for update in updates if update.note))
+        yield replace(updates[-1], note=note, seconds=sum(update.seconds for update in updates))

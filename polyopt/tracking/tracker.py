@@ -1,0 +1,212 @@
+"""`po.Tracker`: an estimator that takes one sample at a time."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.arrays import finite_number, whole_number
+from polyopt.errors import InputError, SolveError
+from polyopt.process.process import Process
+from polyopt.process.scenario import Conditions
+from polyopt.solvers.threads import one_blas_thread
+from polyopt.tracking import checkpoint
+from polyopt.tracking.distributions import Mixture
+from polyopt.tracking.interfaces import Diverged, Leg, Sample, State
+from polyopt.tracking.mhe import MHE, MovingHorizon
+from polyopt.tracking.problem import Problem, Row
+from polyopt.tracking.snapshots import Snapshots
+
+MEMORY = 20  # rows that a filter can go back over
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What is known at the latest sample's time.
+
+    Attributes:
+        mean: Of each state, tracked constant and requested output, by name; `std` likewise.
+        covariance: Of the states and tracked constants, in that order.
+        innovations: The latest values, minus what was predicted for them.
+        failed: Whether the method could not use the latest sample, and gives its prediction.
+        note: Anything to know of this step, such as a late sample that could not be used.
+        seconds: What the update took.
+    """
+
+    time: float
+    mean: dict[str, float]
+    std: dict[str, float]
+    covariance: np.ndarray
+    innovations: dict[str, float]
+    failed: bool
+    note: str
+    seconds: float
+
+
+@dataclass
+class _Entry:
+    """A row, and everything as it stood after it."""
+
+    row: Row
+    number: int
+    held: dict[str, float]  # the inputs given so far
+    state: State
+    innovations: dict[str, float]
+
+
+class Tracker:
+    """Estimates states and drifting constants from a stream of samples. `po.track` describes the arguments.
+
+    Args:
+        steady: Each sample is a table: a snapshot of a steady reactor.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        method: Any,
+        *,
+        prior: Mapping[str, tuple[float, float]] | Mixture,
+        sigma: Mapping[str, Any],
+        process_noise: Mapping[str, float] | Mixture | None = None,
+        conditions: Conditions | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        outputs: Sequence[str] = (),
+        transition: Mapping[str, str] | None = None,
+        steady: bool = False,
+        seed: int = 0,
+    ) -> None:
+        if not callable(getattr(method, "_engine", None)) or isinstance(method, type):
+            raise InputError(
+                f"The method must be an estimator such as po.MHE(horizon=5) or po.EKF(), but is {method!r}."
+            )
+        self._problem = problem = Problem(
+            process, prior, process_noise, sigma, conditions, bounds, transition, outputs, steady
+        )
+        self._engine = method._engine(problem.model, problem.prior, problem.noise)
+        self._seed = whole_number(seed, "seed", least=0)
+        self._memory = method.horizon if isinstance(method, MHE) else MEMORY
+        self._names = [*problem.model.names, *(quantity.name for quantity in problem.reported)]
+        self._identity = {"method": type(method).__name__, "tracked": problem.model.names, "memory": self._memory}
+        self._entries: list[_Entry] = []  # the first may be there only as the base of the second
+
+    def _rng(self, number: int) -> np.random.Generator:
+        """Each row has random numbers of its own, so that going back over it gives the same."""
+        return np.random.default_rng([self._seed, number])
+
+    def _apply(self, before: _Entry | None, row: Row) -> _Entry:
+        problem = self._problem
+        if before is None:
+            before = _Entry(Row(row.time), 0, dict(row.inputs), self._engine.start(self._rng(0)), {})
+        state, held, rng = before.state, before.held | row.inputs, self._rng(before.number + 1)
+        *early, last = problem.legs(before.row.time, row.time, before.held)
+        try:
+            for leg in early:
+                state = self._engine.step(state, leg, self._blank(leg, before.held), rng)
+            sample, names = problem.sample(row, held, state["mean"])
+            state = self._engine.step(state, last, sample, rng)
+            if not np.isfinite(np.append(state["mean"], state["covariance"])).all():
+                raise Diverged("the estimate is no longer finite")
+        except (Diverged, np.linalg.LinAlgError) as error:
+            raise SolveError(
+                f"The estimator stopped at {row.time:g}: {error}. It may have left the range in which the model is "
+                "defined. Narrow the prior, or use po.MHE or an ensemble with bounds.",
+                dict(zip(problem.model.names, before.state["mean"].tolist(), strict=True)),
+            ) from error
+        misses = sample.values - state["predicted"]
+        innovations = {name: float(misses[np.equal(names, name)].mean()) for name in dict.fromkeys(names)}
+        return _Entry(row, before.number + 1, held, state, {k: v for k, v in innovations.items() if np.isfinite(v)})
+
+    def _blank(self, leg: Leg, held: Mapping[str, float]) -> Sample:
+        return self._problem.sample(Row(leg.end), held, np.empty(0))[0]
+
+    def _row(self, time: float, values: Any) -> Row:
+        time = finite_number(time, "A sample's time")
+        if isinstance(self._problem.model, Snapshots):
+            table = pd.DataFrame(values).dropna(axis=1, how="all")
+            return Row(time, table.astype(object).where(table.notna(), None).to_dict("list"))
+        if not isinstance(values, Mapping | pd.Series):
+            raise InputError(f"A sample must be a dict of values by name, but is {values!r}.")
+        return self._problem.sort(time, dict(values.items()))
+
+    def update(self, time: float, values: Mapping[str, float] | pd.Series | pd.DataFrame) -> Estimate:
+        """Use the values drawn at `time`: measurements, and inputs that hold from then on.
+
+        A time before the latest is a late sample. It is put in its place, and the samples since are used again.
+        """
+        began, row, entries, note = perf_counter(), self._row(time, values), self._entries, ""
+        place = sum(entry.row.time <= row.time for entry in entries)
+        rows = [row, *(entry.row for entry in entries[place:])]
+        same = entries[place - 1].row if place else None
+        if same and same.time == row.time and not same.measured.keys() & row.measured.keys():
+            place, rows[0] = place - 1, Row(row.time, same.measured | row.measured, same.inputs | row.inputs)
+        if not place and entries and (entries[0].number > 1 or row.time < entries[0].row.time):
+            oldest = entries[int(entries[0].number > 1)].row.time
+            names = ", ".join(row.measured | row.inputs)
+            note = f"the sample of {names} from {row.time:g} was not used: the window starts at {oldest:g}"
+        else:
+            entries = entries[:place]
+            with one_blas_thread():
+                for each in rows:
+                    entries.append(self._apply(entries[-1] if entries else None, each))
+            self._entries = entries[-self._memory - 2 :]
+        return self._estimate(note, perf_counter() - began)
+
+    def prepare(self, time: float) -> None:
+        """With an advanced-step MHE, solve ahead for a sample at `time`, so that its update is quick."""
+        if isinstance(self._engine, MovingHorizon) and self._entries and time > self._entries[-1].row.time:
+            last = self._entries[-1]
+            legs = self._problem.legs(last.row.time, finite_number(time, "A sample's time"), last.held)
+            with one_blas_thread(), np.errstate(all="ignore"):
+                self._engine.prepare(last.state, legs[0], self._blank(legs[0], last.held))
+
+    def __call__(self, time: float, measured: Mapping[str, float], inputs: Mapping[str, float]) -> dict[str, float]:
+        """Serve as the `estimator` of a closed loop, which reports inputs after they have acted."""
+        if self._entries and inputs:
+            last, given = self._entries[-1], self._row(time, inputs).inputs
+            self._entries[-1] = replace(
+                last, row=replace(last.row, inputs=last.row.inputs | given), held=last.held | given
+            )
+        return self.update(time, measured).mean
+
+    def _estimate(self, note: str, seconds: float) -> Estimate:
+        last = self._entries[-1]
+        mean, covariance = last.state["mean"], last.state["covariance"]
+        values, variances = self._problem.derived(last.row.time, last.held, mean, covariance)
+        deviations = np.sqrt(np.append(np.diag(covariance), variances).clip(min=0.0))
+        return Estimate(
+            last.row.time,
+            dict(zip(self._names, np.append(mean, values).tolist(), strict=True)),
+            dict(zip(self._names, deviations.tolist(), strict=True)),
+            covariance.copy(),
+            dict(last.innovations),
+            bool(last.state.get("failed")),
+            "; ".join(filter(None, [last.state.get("note"), note])),
+            seconds,
+        )
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a checkpoint, whole or not at all. An existing file is replaced only on request."""
+        checkpoint.write(
+            path, {**self._identity, "seed": self._seed, "rows": [asdict(e) for e in self._entries]}, overwrite
+        )
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Resume from a checkpoint of a Tracker that was made with the same arguments."""
+        content = checkpoint.read(path)
+        for key, own in self._identity.items():
+            if content.get(key) != own:
+                raise InputError(
+                    f"{path} is from another tracker: its {key} is {content.get(key)}, but this one's is {own}."
+                )
+        try:
+            entries = [_Entry(**entry | {"row": Row(**entry["row"])}) for entry in content["rows"]]
+            self._seed, self._entries = int(content["seed"]), entries
+        except (KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged: {error!r}.") from error
