@@ -160,6 +160,15 @@ def test_a_resumed_tracker_gives_identical_results(method, tmp_path):
         first.save(path)
 
 
+def test_a_damaged_checkpoint_or_another_mesh_is_refused(tmp_path):
+    sample = ROOT / "tests/formats/tracker-1.json"
+    (tmp_path / "damaged.json").write_text(sample.read_text().replace('"time": 2.', '"time": 1.', 1))
+    with pytest.raises(po.InputError, match="changed since it was saved"):
+        po.Tracker(LINEAR, po.MHE(2), **TUNING).load(tmp_path / "damaged.json")
+    with pytest.raises(po.InputError, match="from another tracker"):
+        po.Tracker(LINEAR, po.MHE(2, mesh=po.Mesh(points=2)), **TUNING).load(sample)
+
+
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     table, tracker = linear_data(4)[0], po.Tracker(LINEAR, po.MHE(2), **TUNING)
     tracker.load(sample := ROOT / "tests" / "formats" / "tracker-1.json")  # after five rows

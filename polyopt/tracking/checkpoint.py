@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,11 @@ def _decode(entry: dict[str, Any]) -> Any:
     )
 
 
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values, so that a change of layout or line ends does no harm."""
+    return hashlib.sha256(json.dumps(content, default=_encode, sort_keys=True).encode()).hexdigest()
+
+
 def read(path: Destination) -> dict[str, Any]:
     try:
         content = json.loads(Path(path).read_text(encoding="utf-8-sig"), object_hook=_decode)
@@ -42,8 +48,11 @@ def read(path: Destination) -> dict[str, Any]:
         raise InputError(
             f"{path} has format {content.get('format')}, but this polyopt reads {FORMAT}. Upgrade polyopt."
         )
+    if content.pop("checksum", None) != _checksum(content):
+        raise InputError(f"{path} is damaged: it has changed since it was saved. Use an earlier copy.")
     return content
 
 
 def write(path: Destination, content: dict[str, Any], overwrite: bool) -> None:
-    write_texts({path: json.dumps({"kind": KIND, "format": FORMAT, **content}, default=_encode) + "\n"}, overwrite)
+    content = {"kind": KIND, "format": FORMAT, **content}
+    write_texts({path: json.dumps(content | {"checksum": _checksum(content)}, default=_encode) + "\n"}, overwrite)

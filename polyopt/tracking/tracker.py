@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from polyopt.arrays import finite_number, whole_number
+from polyopt.collocation.mesh import Mesh
 from polyopt.errors import InputError, SolveError
 from polyopt.process.process import Process
 from polyopt.process.scenario import Conditions
@@ -94,6 +95,8 @@ class Tracker:
         self._memory = method.horizon if isinstance(method, MHE) else MEMORY
         self._names = [*problem.model.names, *(quantity.name for quantity in problem.reported)]
         self._identity = {"method": type(method).__name__, "tracked": problem.model.names, "memory": self._memory}
+        if isinstance(method, MHE):
+            self._identity["points"] = (method.mesh or Mesh()).points
         self._entries: list[_Entry] = []  # the first may be there only as the base of the second
 
     def _rng(self, number: int) -> np.random.Generator:
