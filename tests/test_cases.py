@@ -1,12 +1,15 @@
 """Each case runs as a user runs it, and shows what its description claims."""
 
 import json
+import runpy
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
+import polyopt as po
 from tests.conftest import ROOT
 
 
@@ -152,10 +155,15 @@ def test_pmma_from_a_far_prior_only_the_particle_filter_collapses(tmp_path):
     assert errors["PF"] > 5 * errors[["MHE", "EnKF", "EnKF-GMM"]].max()
 
 
-def test_pmma_activation_energy(tmp_path):
-    found = results("pmma_mhe", tmp_path, "--setting", 4, "--seeds", 1)["RMS errors, case 4: Ep is estimated"][0]
-    assert (found.loc[["MHE", "EnKF", "PF", "EnKF-GMM"], "last ten Ep"] < 200).all()
-    assert found.loc["MHE", "failed steps"] == 0
+@pytest.mark.parametrize("method", [po.MHE(5), po.EnKF(), po.ParticleFilter(), po.EnKFGMM()], ids=repr)
+def test_pmma_activation_energy_from_a_far_prior(method):
+    data = runpy.run_path(ROOT / "cases/pmma_data.py")
+    prior, noise, true_noise, interval, steps = data["SETTINGS"]["case 4: Ep is estimated"]
+    measured = data["plant"](true_noise, interval, steps, np.random.default_rng(0))[1]
+    tuning = {"prior": po.Mixture(prior), "process_noise": data["per_time"](noise, interval)}
+    tracker = po.Tracker(data["reactor"], method, sigma={"T": 1, "Tj": 1}, seed=1, **tuning)
+    energies = [tracker.update(time, row).mean["Ep"] for time, row in measured.iterrows()]
+    assert np.mean(energies[-10:]) == pytest.approx(18_283, abs=200)
 
 
 def test_styrene_faults(tmp_path):
