@@ -155,7 +155,7 @@ def test_pmma_from_a_far_prior_only_the_particle_filter_collapses(tmp_path):
     assert errors["PF"] > 5 * errors[["MHE", "EnKF", "EnKF-GMM"]].max()
 
 
-@pytest.mark.parametrize("method", [po.MHE(5), po.EnKF(), po.ParticleFilter(), po.EnKFGMM()], ids=repr)
+@pytest.mark.parametrize("method", [po.EnKF(), po.ParticleFilter(), po.EnKFGMM()], ids=repr)
 def test_pmma_activation_energy_from_a_far_prior(method):
     data = runpy.run_path(ROOT / "cases/pmma_data.py")
     prior, noise, true_noise, interval, steps = data["SETTINGS"]["case 4: Ep is estimated"]

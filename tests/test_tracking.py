@@ -291,6 +291,12 @@ def test_a_failed_solve_gives_the_prediction_and_the_run_goes_on(monkeypatch):
     assert_allclose([list(estimate.mean.values()) for estimate in estimates], next(kalman(table)), atol=1e-6)
 
 
+def test_a_patient_solve_takes_over_from_the_quick_one(monkeypatch):
+    table, solve = linear_data(6)[0].iloc[:4], Window.solve
+    monkeypatch.setattr(Window, "solve", lambda self, w, patiently=False: solve(self, w, True) if patiently else None)
+    assert_allclose(po.track(LINEAR, table, po.MHE(2), **TUNING).mean, next(kalman(table)), atol=1e-6)
+
+
 def test_a_window_that_fails_starts_again_and_loses_no_sample(monkeypatch):
     table, estimated = linear_data(6)[0], MovingHorizon._estimated
     monkeypatch.setattr(
