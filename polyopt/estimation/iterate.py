@@ -161,6 +161,9 @@ class Iterate:
         damping[: len(held)], pulls[: len(held)] = DAMPING, PULL * held
         program = JoinedProgram(parts, scales, lower, upper, squared, pulls, damping)
         program.on_iteration = lambda x: watch(float(squared @ x**2) * noise**2)
+        if any(len(block.run.system.zones) > 1 for block in self.blocks):
+            # Chains of zones give tiny pivots, and so a false inertia that costs iterations.
+            options = {"mumps_pivtol": 1e-4, **options}
         with np.errstate(all="ignore"):
             outcome = ipopt.prepare(program, solver, options)(None)
             blocks = [block.at(w) for block, w in zip(self.blocks, program.split(outcome.x), strict=True)]
