@@ -3,8 +3,9 @@
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet
 
+from polyopt.models._tables import declare
 from polyopt.process.process import Process
 
 # name: A, E, meaning, unit of A
@@ -62,14 +63,7 @@ def pmma() -> Process:
         m.add_component(
             f"E{step}", pyo.Param(initialize=energy, mutable=True, doc=f"Activation energy of {meaning} [kJ/kmol]")
         )
-    for name, (value, doc) in _CONSTANTS.items():
-        m.add_component(name, pyo.Param(initialize=value, mutable=True, doc=doc))
-    for name, (value, doc) in _INPUTS.items():
-        m.add_component(name, pyo.Param(m.t, default=value, mutable=True, doc=doc))
-    for name, (value, doc) in _STATES.items():
-        m.add_component(name, pyo.Var(m.t, initialize=value, bounds=(0, None), doc=doc))
-        m.add_component(f"d{name}", DerivativeVar(m.component(name)))
-        m.component(name)[0].fix()
+    declare(m, _CONSTANTS, _INPUTS, _STATES)
 
     def arrhenius(m: Any, t: Any, step: str) -> Any:
         return m.component(f"A{step}") * pyo.exp(-m.component(f"E{step}") / (8.314 * m.T[t]))

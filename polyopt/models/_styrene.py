@@ -3,8 +3,9 @@
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet
 
+from polyopt.models._tables import declare
 from polyopt.process.process import Process
 
 _CONSTANTS = {
@@ -43,14 +44,7 @@ def styrene() -> Process:
     """
     m = pyo.ConcreteModel("Styrene")
     m.t = ContinuousSet(bounds=(0, 240_000), doc="Time [s]")
-    for name, (value, doc) in _CONSTANTS.items():
-        m.add_component(name, pyo.Param(initialize=value, mutable=True, doc=doc))
-    for name, (value, doc) in _INPUTS.items():
-        m.add_component(name, pyo.Param(m.t, default=value, mutable=True, doc=doc))
-    for name, (value, doc) in _STATES.items():
-        m.add_component(name, pyo.Var(m.t, initialize=value, bounds=(0, None), doc=doc))
-        m.add_component(f"d{name}", DerivativeVar(m.component(name)))
-        m.component(name)[0].fix()
+    declare(m, _CONSTANTS, _INPUTS, _STATES)
 
     def radicals(m: Any, t: Any) -> Any:
         # A filter may try negative constants; the floor keeps the root's derivative finite.

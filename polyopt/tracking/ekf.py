@@ -23,7 +23,9 @@ class EKF:
 
 
 @dataclass
-class Extended:
+class GaussianFilter:
+    """Its state is a mean and a covariance."""
+
     model: Model
     prior: Distribution
     noise: Distribution
@@ -31,6 +33,8 @@ class Extended:
     def start(self, rng: np.random.Generator) -> State:
         return {"mean": self.prior.mean(), "covariance": self.prior.covariance()}
 
+
+class Extended(GaussianFilter):
     def predict(self, state: State, leg: Leg) -> tuple[Floats, Floats]:
         mean, transition = self.model.advance_linear(state["mean"], leg)
         covariance = transition @ state["covariance"] @ transition.T + self.noise.covariance(leg.noisy)

@@ -8,6 +8,7 @@ import numpy as np
 
 from polyopt.arrays import Floats
 from polyopt.tracking.distributions import Distribution, gain_of, root_of
+from polyopt.tracking.ekf import GaussianFilter
 from polyopt.tracking.interfaces import Leg, Model, Sample, State, require_finite
 
 
@@ -23,15 +24,7 @@ class UKF:
         return Unscented(model, prior, noise)
 
 
-@dataclass
-class Unscented:
-    model: Model
-    prior: Distribution
-    noise: Distribution
-
-    def start(self, rng: np.random.Generator) -> State:
-        return {"mean": self.prior.mean(), "covariance": self.prior.covariance()}
-
+class Unscented(GaussianFilter):
     def step(self, state: State, leg: Leg, sample: Sample, rng: np.random.Generator) -> State:
         moved = self.model.advance(_points(state["mean"], state["covariance"]), leg)
         mean, covariance = _moments(require_finite(moved, "the prediction from a sigma point"))
