@@ -102,3 +102,16 @@ def largest_violation(model):
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     assert constraints
     return max(abs(pyo.value(c.body) - pyo.value(c.upper)) for c in constraints)
+
+
+def curve(formula, **constants):
+    """y = formula(m), of an input x and some constants."""
+    m = pyo.ConcreteModel()
+    for name, value in {"x": 0.0, **constants}.items():
+        m.add_component(name, constant(value))
+    m.y = pyo.Expression(expr=formula(m))
+    return m
+
+
+def saturation():
+    return curve(lambda m: m.top * m.x / (m.half + m.x), top=1.0, half=1.0)

@@ -1,6 +1,7 @@
 """Each case runs as a user runs it, and shows what its description claims."""
 
 import json
+import re
 import runpy
 import subprocess
 import sys
@@ -101,6 +102,36 @@ def test_mma_estimation(tmp_path):
     assert correlations[["Ad, Ap", "Ap, f0"]].abs().max() < 0.4
     errors = found["Estimates"][0]["std_error of three, %"]
     assert errors[["Ap", "f0", "Tgs"]].tolist() == pytest.approx([0.45, 0.35, 0.40], rel=0.1)
+
+
+def test_ldpe_identifiability(tmp_path):
+    found = results("ldpe_identifiability", tmp_path, "--sets", 3)
+    directions = found["Directions that change nothing"][0].fillna(0.0)
+    # Multiplying kt by c^2 and every other constant by c, for any c(T, P).
+    expected = np.kron(np.eye(3), [[1], [2], [1], [1], [1], [1], [1], [1]])
+    assert directions.to_numpy() == pytest.approx(expected, abs=0.01)
+
+
+def test_mma_uncertainty(tmp_path):
+    found = results("mma_uncertainty", tmp_path, "--samples", 20)
+    pairs = [set(re.findall(r"A[dpt]|f0", text)) for text in found["What the data determine"][0]["warnings"]]
+    assert pairs == [{"Ad", "f0"}, {"Ap", "At"}]
+    noise = frame(found["Three parameters, with unknown sigmas"][0]["noise"])
+    assert ((noise["sigma"] - [0.01, 1.5]).abs() < 3 * noise["std_error"]).all()
+    ends = found["Three kinds of interval"][0]
+    assert ends["profile, upper"].tolist() == pytest.approx(ends["linearised, upper"], rel=1e-3)
+    assert found["Is the solvent's glass transition needed?"][0].index[0] == "with Tgs"
+
+
+def test_mma_design(tmp_path):
+    errors = results("mma_design", tmp_path)["Standard errors, in per cent"][0]
+    assert (errors["expected of the design"] < errors["with E1 repeated"]).all()
+    assert errors["with the design, once run"].tolist() == pytest.approx(errors["expected of the design"], rel=0.35)
+
+
+def test_reactivity_design(tmp_path):
+    feeds = results("reactivity_design", tmp_path)["AMPS / AAc"][0]
+    assert feeds.loc["errors in variables", ["low feed", "high feed"]].tolist() == pytest.approx([0.2, 0.723], abs=1e-3)
 
 
 def test_mma_recipe(tmp_path):

@@ -18,6 +18,7 @@ MAY_IMPORT = {
     "collocation": ENGINE,
     "estimation": ENGINE,
     "optimization": ENGINE,
+    "analysis": ENGINE | {"estimation", "optimization"},
     "tracking": ENGINE | {"estimation"},
     "models": {"process"},
 }
@@ -57,4 +58,11 @@ def test_imports_run_one_way(folder):
     for path in (ROOT / "polyopt" / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("polyopt."):
-                assert node.module.split(".")[1] in {folder, "arrays", "errors", "files", *MAY_IMPORT[folder]}, path
+                assert node.module.split(".")[1] in {
+                    folder,
+                    "arrays",
+                    "errors",
+                    "figures",
+                    "files",
+                    *MAY_IMPORT[folder],
+                }, path

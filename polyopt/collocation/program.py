@@ -22,6 +22,17 @@ class Part:
     )  # rows that are no constraints, but weighted parts of the objective
 
 
+@dataclass
+class Shaped:
+    """A further cost of some scaled variables, each on its own."""
+
+    columns: Indices
+    derivatives: Callable[[Floats], tuple[Floats, Floats, Floats]]  # of order 0, 1 and 2
+
+
+_UNSHAPED = Shaped(np.empty(0, dtype=np.intp), lambda x: (x, x, x))
+
+
 class JoinedProgram:
     """Minimise a sum of squares and the parts' costs, subject to every part's equations.
 
@@ -45,7 +56,9 @@ class JoinedProgram:
         pulls: Floats,
         damping: Floats,
         factors: Floats | None = None,
+        shaped: Shaped = _UNSHAPED,
     ) -> None:
+        self._shaped = shaped
         self._parts = parts
         self._scales = scales
         self._weights = weights
@@ -102,6 +115,9 @@ class JoinedProgram:
     def _scatter_hessian(self, diagonal: Floats) -> Scatter:
         squared = np.flatnonzero(diagonal)
         entries, done = [(squared, squared, np.zeros_like(squared), diagonal[squared])], 1
+        shaped = self._shaped.columns
+        entries.append((shaped, shaped, done + np.arange(len(shaped)), np.ones(len(shaped))))
+        done += len(shaped)
         for part in self._parts:
             first, second = (part.columns[local] for local in part.equations.hessian_scatter.pattern)
             kept = np.flatnonzero((first >= 0) & (second >= 0))
@@ -137,14 +153,21 @@ class JoinedProgram:
 
         return self._once("derivatives", x, compute)
 
+    def _shape(self, x: Floats, order: int) -> Floats:
+        return self._shaped.derivatives(x[self._shaped.columns])[order]
+
+    def squares(self, x: Floats) -> float:
+        return float(self._weights @ x**2 + self._shape(x, 0).sum())
+
     def objective(self, x: Floats) -> float:
-        squares = float(np.sum(self._weights * x**2 + self._pulls * (x - self.start) ** 2))
+        squares = self.squares(x) + float(self._pulls @ (x - self.start) ** 2)
         return squares + (float(self._all_values(x)[~self._is_constraint].sum()) if len(self._in_gradient) else 0.0)
 
     def gradient(self, x: Floats) -> Floats:
         if self.on_iteration:
             self.on_iteration(x)
         gradient = 2 * (self._weights * x + self._pulls * (x - self.start))
+        gradient[self._shaped.columns] += self._shape(x, 1)
         if len(self._in_gradient):
             columns = self._jacobian.pattern[1][self._in_gradient]
             gradient += np.bincount(columns, self._all_derivatives(x)[self._in_gradient], len(x))
@@ -161,7 +184,7 @@ class JoinedProgram:
         weights[self._is_constraint] = multipliers
         by_part = np.split(weights * self._factors, self._offsets[1:-1])
         blocks = [p.equations.hessian(w, y) for p, w, y in zip(self._parts, self.split(x), by_part, strict=True)]
-        return self._hessian([np.array([weight]), *blocks])
+        return self._hessian([np.array([weight]), weight * self._shape(x, 2), *blocks])
 
     def prices(self, x: Floats, multipliers: Floats) -> Floats:
         """At an optimum, how fast the objective rises with the active bound of each variable, in its own unit."""

@@ -17,11 +17,16 @@ from polyopt.collocation.program import Part
 from polyopt.collocation.radau import Grid
 from polyopt.collocation.square import Factorisation, solve_square
 from polyopt.collocation.transcription import Transcription
+from polyopt.errors import SolveError
+from polyopt.estimation.loss import Loss
 from polyopt.estimation.problem import Decisions
 from polyopt.estimation.run import Readings, Run
 from polyopt.process.graph import Axis, Ref, Role
 from polyopt.simulation.boundary import Solution
 from polyopt.solvers.information import Unit
+
+MOST_ELEMENTS = 4_000  # in one run
+MOST_REFINEMENTS = 10
 
 
 class Block:
@@ -86,6 +91,10 @@ class Block:
     def on(self, grids: Mapping[Axis, Grid]) -> Block:
         return Block(self.run, self.decisions, grids, self.solutions)
 
+    def for_run(self, run: Run) -> Block:
+        """The same point, with other data or weights."""
+        return Block(run, self.decisions, self.transcription.grids, self.w)
+
     @cached_property
     def solutions(self) -> list[Solution]:
         return self.transcription.unpack(self.w)
@@ -93,6 +102,11 @@ class Block:
     @property
     def weighted(self) -> Floats:
         return self.w[self.residuals]
+
+    @property
+    def misfits(self) -> Floats:
+        """Predicted minus measured."""
+        return self.run.whitening @ self.weighted
 
     def scales(self, noise: float) -> Floats:
         scales = self.transcription.scales(self.w)
@@ -131,9 +145,28 @@ class Block:
                     names.append(quantity.name)
         return names
 
-    def solved(self, unknowns: Floats) -> Block | None:
-        """Solve the model's equations for other values of the unknowns."""
-        w = self.with_unknowns(unknowns)
+    def accurate(self, tolerance: float) -> Block:
+        """The model's solution for the present unknowns, with a discretisation error below `tolerance` sigmas."""
+        block = self
+        for _ in range(MOST_REFINEMENTS):
+            grids, solved = block.transcription.grids, block.solved()
+            if solved is None:
+                grids = halved(grids)
+            elif not grids or (error := solved.mesh_error(1.0)).largest <= tolerance:
+                return solved
+            else:
+                block, grids = solved, error.refined(tolerance)
+            if not 0 < sum(grid.elements for grid in grids.values()) <= MOST_ELEMENTS:
+                break
+            block = block.on(grids)
+        raise SolveError(
+            f"{self.run.table.context}: the collocation equations have no accurate solution at these values of the "
+            "parameters. Check that the model can be simulated there, and that no sigma is tiny."
+        )
+
+    def solved(self, unknowns: Floats | None = None) -> Block | None:
+        """Solve the model's equations, for other values of the unknowns if they are given."""
+        w = self.w if unknowns is None else self.with_unknowns(unknowns)
         scales = self.scales(1.0)
         scales[self.residuals] = 1e30  # they follow the rest, and need no test of their own
         root = solve_square(self.transcription, w, scales)
@@ -153,7 +186,7 @@ class Block:
         rows, slots = np.nonzero(numbers >= 0)
         return sparse.csr_matrix((follow[rows, slots], (rows, numbers[rows, slots])), shape=(len(follow), unknowns))
 
-    def linearise(self, noise: float, second_order: bool = False) -> tuple[list[Unit], float]:
+    def linearise(self, noise: float, loss: Loss) -> tuple[list[Unit], float]:
         """The residuals' derivatives in the unknowns, and the largest residual change that feasibility needs.
 
         Raises:
@@ -163,12 +196,11 @@ class Block:
         factors = Factorisation(self.transcription, self.w, scales)
         correction = factors.change(self.equations.values(self.w)[:, None])[:, 0]
         follow = factors.null_space(self.slots)
-        curved = None
-        if second_order:
-            gradient = np.zeros((len(self.w), 1))
-            gradient[self.residuals, 0] = self.weighted
-            curved = self.equations.hessian_matrix(self.w, factors.adjoint(gradient)[:, 0]) @ follow
-            curved[self.residuals] += follow[self.residuals]
+        gradient = np.zeros((len(self.w), 1))
+        gradient[self.residuals, 0] = loss.weight(self.weighted) * self.weighted
+        curved = self.equations.hessian_matrix(self.w, factors.adjoint(gradient)[:, 0]) @ follow
+        curved[self.residuals] += loss.curvature(self.weighted)[:, None] * follow[self.residuals]
+        roots, slopes = loss.roots(self.weighted)
         # Copies that depend on the same unknowns form one unit.
         patterns, unit_of = np.unique(self.numbers, axis=0, return_inverse=True)
         owners = unit_of.ravel()[self.transcription.owners]
@@ -176,8 +208,8 @@ class Block:
         for numbers, variables, readings in zip(
             patterns, _grouped(owners, len(patterns)), _grouped(owners[self.residuals], len(patterns)), strict=True
         ):
-            hessian = None if curved is None else follow[variables].T @ curved[variables]
-            unit = Unit(numbers, follow[self.residuals[readings]], self.weighted[readings], hessian)
+            jacobian = slopes[readings, None] * follow[self.residuals[readings]]
+            unit = Unit(numbers, jacobian, roots[readings], follow[variables].T @ curved[variables], readings)
             units.append(unit.select(numbers >= 0))
         return units, float(np.abs(correction / scales).max())
 

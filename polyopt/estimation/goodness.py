@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from polyopt.arrays import Indices
 from polyopt.estimation.iterate import Iterate
 
 SIGNIFICANCE = 0.01
@@ -30,29 +32,44 @@ class LackOfFit(NamedTuple):
     significant: bool
 
 
-def lack_of_fit(iterate: Iterate) -> LackOfFit | None:
-    """None if there is nothing to test against."""
-    problem, total = iterate.problem, iterate.sum_of_squares
-    if problem.sigma_known:
-        if not problem.dof:
+def lack_of_fit(iterate: Iterate, suspect: Indices) -> LackOfFit | None:
+    """None if there is nothing to test against. A robust fit is tested without its `suspect` readings."""
+    problem, kept = iterate.problem, np.ones(len(iterate.weighted), dtype=bool)
+    kept[suspect] = not problem.loss.is_robust
+    total = iterate.sum_of_squares - iterate.data_cost + float(np.sum(iterate.weighted[kept] ** 2))
+    dof = problem.dof - int((~kept).sum())
+    if problem.sigma_known and not problem.learns_noise:
+        if dof <= 0:
             return None
-        chance = float(special.chdtrc(problem.dof, total))
+        chance = float(special.chdtrc(dof, total))
         return LackOfFit("chi-square", total, chance, chance < SIGNIFICANCE)
-    replicates = defaultdict(list)
+    if not problem.is_parameter.all() or problem.noise_estimate.covariance is not None:
+        return None
+    keys = []
     for run in problem.runs:
         settings = [tuple(scenario.settings.values()) for scenario in run.scenarios]
         for readings in run.readings:
-            for copy, position, value in zip(
-                readings.copies, np.nan_to_num(readings.positions), readings.values, strict=True
-            ):
-                replicates[run.experiment, readings.quantity, position, settings[copy]].append(value)
+            places = zip(readings.copies, np.nan_to_num(readings.positions), strict=True)
+            keys += [(run.experiment, readings.quantity, position, settings[copy]) for copy, position in places]
+    replicates = defaultdict(list)
+    for i in np.flatnonzero(kept):
+        replicates[keys[i]].append(iterate.weighted[i])
     pure = float(sum(len(values) * np.var(values) for values in replicates.values() if len(values) > 1))
-    pure_dof = problem.measurements - len(replicates)
-    if pure <= 0 or pure_dof >= problem.dof:
+    pure_dof = int(kept.sum()) - len(replicates)
+    if pure <= 1e-20 * total or pure_dof >= dof:
         return None
-    ratio = max(total - pure, 0.0) / (problem.dof - pure_dof) / (pure / pure_dof)
-    chance = float(special.fdtrc(problem.dof - pure_dof, pure_dof, ratio))
+    ratio = max(total - pure, 0.0) / (dof - pure_dof) / (pure / pure_dof)
+    chance = float(special.fdtrc(dof - pure_dof, pure_dof, ratio))
     return LackOfFit("F", ratio, chance, chance < SIGNIFICANCE)
+
+
+def log_likelihood(iterate: Iterate) -> float:
+    """Of the measured values, without any prior. A robust loss leaves it short of a constant."""
+    problem, count = iterate.problem, len(iterate.weighted)
+    if not problem.sigma_known:
+        return -count / 2 * (math.log(2 * math.pi * max(iterate.data_cost, 1e-300) / count) + 1)
+    logs = sum(readings.targets.sum() for run in problem.runs for readings in run.readings if readings.log)
+    return float(-(iterate.data_cost + iterate.log_determinant + count * math.log(2 * math.pi)) / 2 - logs)
 
 
 def readings_table(iterate: Iterate) -> pd.DataFrame:
@@ -60,7 +77,7 @@ def readings_table(iterate: Iterate) -> pd.DataFrame:
     columns: dict[str, list] = defaultdict(list)
     for block in iterate.blocks:
         run = block.run
-        misfits = np.split(run.whitening @ block.weighted, np.cumsum([len(r) for r in run.readings])[:-1])
+        misfits = run.split(block.misfits)
         for readings, misfit in zip(run.readings, misfits, strict=True):
             count, sigma = len(readings), np.nan_to_num(readings.sigma, nan=1.0)
             fitted = readings.targets + misfit

@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from polyopt.arrays import Floats
 from polyopt.errors import InputError
 from polyopt.process.process import Process, require_process
 from polyopt.process.scenario import Conditions
@@ -48,6 +50,24 @@ class Sigma:
     relative: float | None = None
     log: float | None = None
 
+    def _of(self, values: Floats) -> Floats:
+        return np.hypot(self.log or self.absolute or 0.0, (self.relative or 0.0) * values)
+
+
+@dataclass(frozen=True)
+class UnknownSigma:
+    """A standard deviation to estimate along with the parameters, by maximum likelihood.
+
+    Attributes:
+        form: "constant"; "relative", a share of the measured value; "log", constant in the logarithm; or
+            "power", a variance of sigma^2 |measured value|^power, with the power estimated too.
+        local: Estimate it for each experiment, rather than once for all.
+    """
+
+    form: str = "constant"
+    _: KW_ONLY
+    local: bool = False
+
 
 class Experiment:
     """A table of measurements, and the conditions under which they were made.
@@ -70,7 +90,7 @@ class Experiment:
         name: str | None = None,
         *,
         sigma: Mapping[str, Any] | None = None,
-        error_covariance: pd.DataFrame | None = None,
+        error_covariance: pd.DataFrame | str | None = None,
         process: Process | None = None,
     ) -> None:
         if not isinstance(table, pd.DataFrame | Mapping):

@@ -8,12 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from polyopt.arrays import Floats, Mask
-from polyopt.collocation.program import JoinedProgram
+from polyopt.collocation.program import JoinedProgram, Shaped
 from polyopt.collocation.square import Singular
 from polyopt.estimation.block import Block
+from polyopt.estimation.noise import NOISE_FLOOR
 from polyopt.estimation.problem import Problem
+from polyopt.estimation.variance import Variances
 from polyopt.solvers import ipopt
 from polyopt.solvers.information import Information, Unit, column_norms, gradient
 from polyopt.solvers.program import Outcome
@@ -21,8 +24,8 @@ from polyopt.solvers.program import Outcome
 # A fit has converged if a Gauss-Newton step would move it by less than this many standard errors.
 STATIONARY = 1e-3
 FLAT = 0.3
-# Noise-free data leave only rounding error, so the noise counts as at least this share of the data.
-NOISE_FLOOR = 1e-7
+# An estimate of the noise has settled once no weight changes by more than this share.
+SETTLED = 1e-5
 # Felt only by an unknown whose standard error is a thousand times its scale.
 DAMPING = 1e-6
 # Moving a held unknown by ten times its scale costs as much as a residual of one standard deviation.
@@ -44,13 +47,25 @@ class Iterate:
     def __init__(self, problem: Problem, blocks: list[Block]) -> None:
         self.problem = problem
         self.blocks = blocks
-        self.unknowns = np.zeros(len(problem.unknowns))
+        self.unknowns = problem.encoded("lower")  # one that no block has is pinned
         for block in blocks:
             free = block.numbers >= 0
             self.unknowns[block.numbers[free]] = block.w[block.slots[free]]
-        with np.errstate(over="ignore"):
-            self.sum_of_squares = float(sum(np.sum(block.weighted**2) for block in blocks))
+        self.weighted = np.concatenate([block.weighted for block in blocks])
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.data_cost = float(problem.loss.cost(self.weighted).sum())
+            self.sum_of_squares = self.data_cost + float(np.sum(problem.prior.residuals(self.unknowns) ** 2))
         self.variables = sum(block.equations.rows for block in blocks) + len(self.unknowns)
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the covariance of all readings."""
+        return 2 * float(sum(np.log(run.whitening.diagonal()).sum() for run in self.problem.runs))
+
+    @property
+    def objective(self) -> float:
+        """What two optima of one problem are compared by."""
+        return self.sum_of_squares + (self.log_determinant if self.problem.learns_noise else 0.0)
 
     @cached_property
     def data_size(self) -> float:
@@ -100,7 +115,7 @@ class Iterate:
     def _linearised(self) -> list[tuple[list[Unit], float]] | None:
         try:
             with np.errstate(all="ignore"):
-                linearised = [block.linearise(self.noise, second_order=True) for block in self.blocks]
+                linearised = [block.linearise(self.noise, self.problem.loss) for block in self.blocks]
         except Singular:
             return None
         finite = all(np.isfinite(unit.jacobian).all() for units, _ in linearised for unit in units)
@@ -108,7 +123,43 @@ class Iterate:
 
     @property
     def _units(self) -> list[Unit] | None:
-        return None if self._linearised is None else [unit for units, _ in self._linearised for unit in units]
+        if self._linearised is None:
+            return None
+        prior = [self.problem.prior.unit(self.unknowns)] if len(self.problem.prior) else []
+        return [unit for units, _ in self._linearised for unit in units] + prior
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_matrix:
+        """Of the readings' residuals, as the loss sees them."""
+        assert self._linearised is not None
+        entries, first = [], 0
+        for block, (units, _) in zip(self.blocks, self._linearised, strict=True):
+            for unit in units:
+                rows, columns = np.meshgrid(first + np.asarray(unit.rows), unit.columns, indexing="ij")
+                entries.append((unit.jacobian.ravel(), rows.ravel(), columns.ravel()))
+            first += len(block.residuals)
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_matrix((values, (rows, columns)), shape=(first, len(self.unknowns)))
+
+    def reweighted(self) -> Iterate | None:
+        """The same point, weighted by the noise that its residuals show; None if that changes nothing."""
+        problem, assessment = self.problem, self.assessment
+        if not problem.learns_noise or assessment is None:
+            return None
+        # Each experiment's own unknowns absorb a share of the noise that more experiments do not shrink.
+        absorbing, shares = ~problem.is_shared & ~assessment.on_bound, np.ones(len(self.weighted))
+        if absorbing.any():
+            shares = (1 - Information(assessment.units, absorbing).gauss_newton().of(self.jacobian)).clip(min=0)
+        misfits = np.concatenate([block.misfits for block in self.blocks])
+        runs, estimate = Variances(problem.runs).estimate(misfits, shares, problem.loss.is_robust)
+        changes = [
+            abs(sparse.diags(1 / new.whitening.diagonal()) @ (new.whitening - old.whitening)).max()
+            for new, old in zip(runs, problem.runs, strict=True)
+        ]
+        if max(changes) < SETTLED:
+            return None
+        blocks = [block.for_run(run) for block, run in zip(self.blocks, runs, strict=True)]
+        return Iterate(problem.varied(runs=runs, noise_estimate=estimate), blocks)
 
     @cached_property
     def assessment(self) -> Assessment | None:
@@ -117,7 +168,7 @@ class Iterate:
         if units is None or self._linearised is None:
             return None
         norms, slope = column_norms(units, count), gradient(units, count)
-        on_bound = np.zeros(count, dtype=bool)
+        on_bound = self.problem.pinned
         for bound, side in ((self.problem.encoded("lower"), 1.0), (self.problem.encoded("upper"), -1.0)):
             gap = np.minimum(side * (self.unknowns - bound), self.scales)
             near = (gap < 1e-3 * self.scales) & (gap * norms < STATIONARY * self.noise) & (norms > 0)
@@ -156,15 +207,32 @@ class Iterate:
             parts.append(part)
             columns.append(own)
             count += len(own[0])
+        readings = np.flatnonzero(np.concatenate([own[-1] for own in columns]))
+        if len(problem.prior):
+            part, own = problem.prior.as_part(self.unknowns, count, noise)
+            parts.append(part)
+            columns.append(own)
+            count += len(own[0])
         scales, lower, upper, squared = map(np.concatenate, zip(*columns, strict=True))
+        robust: dict[str, Any] = {}
+        if problem.loss.is_robust:
+            squared[readings] = 0.0
+            robust["shaped"] = Shaped(readings, lambda x: self._robust_cost(x, noise, options is ipopt.WARM))
         damping, pulls = np.zeros((2, count))
         damping[: len(held)], pulls[: len(held)] = DAMPING, PULL * held
-        program = JoinedProgram(parts, scales, lower, upper, squared, pulls, damping)
-        program.on_iteration = lambda x: watch(float(squared @ x**2) * noise**2)
+        program = JoinedProgram(parts, scales, lower, upper, squared, pulls, damping, **robust)
+        program.on_iteration = lambda x: watch(program.squares(x) * noise**2)
         if any(len(block.run.system.zones) > 1 for block in self.blocks):
             # Chains of zones give tiny pivots, and so a false inertia that costs iterations.
             options = {"mumps_pivtol": 1e-4, **options}
         with np.errstate(all="ignore"):
             outcome = ipopt.prepare(program, solver, options)(None)
-            blocks = [block.at(w) for block, w in zip(self.blocks, program.split(outcome.x), strict=True)]
+            blocks = [block.at(w) for block, w in zip(self.blocks, program.split(outcome.x), strict=False)]
         return Iterate(problem, blocks), outcome
+
+    def _robust_cost(self, scaled: Floats, noise: float, is_near: bool) -> tuple[Floats, Floats, Floats]:
+        """From afar most residuals lie where the loss is straight, so a parabola above it guides the step."""
+        loss, residuals = self.problem.loss, scaled * noise
+        weights = loss.weight(residuals)
+        curvature = loss.curvature(residuals) + 0.01 * (weights < 1) * weights if is_near else weights
+        return loss.cost(residuals) / noise**2, 2 * weights * scaled, 2 * curvature

@@ -4,17 +4,30 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from polyopt.arrays import Floats, Indices, finite_number
-from polyopt.errors import InputError
-from polyopt.estimation.inputs import Sigma
+from polyopt.errors import InputError, suggest
+from polyopt.estimation.inputs import Sigma, UnknownSigma
 from polyopt.estimation.table import Table
 from polyopt.process.graph import Quantity
 from polyopt.process.process import Process
+
+# Noise-free data leave only rounding error, so the noise counts as at least this share of the data.
+NOISE_FLOOR = 1e-7
+FORMS = ("constant", "relative", "log", "power")
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """Readings that share one unknown sigma."""
+
+    group: str
+    form: str  # one of FORMS, or "correlated"
 
 
 def require_mapping(sigma: object, context: str) -> Mapping[str, Any]:
@@ -31,16 +44,25 @@ def sigma_columns(sigmas: Iterable[Mapping[str, Any]]) -> set[str]:
 class Noise:
     """The measurement errors of one experiment. Later mappings in `sigmas` override earlier ones."""
 
-    def __init__(self, process: Process, table: Table, sigmas: Iterable[Mapping[str, Any]], covariance: object) -> None:
+    def __init__(
+        self,
+        process: Process,
+        table: Table,
+        sigmas: Iterable[Mapping[str, Any]],
+        covariance: object,
+        experiment: str = "",
+    ) -> None:
         self._table = table
         self._specs: dict[Quantity, Any] = {}
-        for sigma in sigmas:
-            for name, spec in sigma.items():
-                check_sigma(spec, f"sigma[{name!r}]")
-            self._specs.update(process._expand(sigma, f"{table.context}: sigma"))
+        for own, sigma in enumerate(sigmas):
+            specs = {name: _read_spec(name, spec, experiment, bool(own)) for name, spec in sigma.items()}
+            self._specs.update(process._expand(specs, f"{table.context}: sigma"))
         self._places: dict[Quantity, int] = {}
         self._covariance = np.empty((0, 0))
-        if covariance is not None:
+        if isinstance(covariance, str) and covariance == "unknown":
+            for column in table.measured:
+                self._specs = dict.fromkeys(column.members, Estimated(column.name, "correlated")) | self._specs
+        elif covariance is not None:
             self._read_covariance(process, covariance)
 
     def _read_covariance(self, process: Process, covariance: object) -> None:
@@ -48,7 +70,7 @@ class Noise:
         if not isinstance(covariance, pd.DataFrame) or sorted(map(str, covariance.index)) != sorted(
             map(str, covariance.columns)
         ):
-            raise InputError(f"{context} must be a DataFrame with the same names on its rows and columns.")
+            raise InputError(f"{context} must be 'unknown', or a DataFrame with the same names on both axes.")
         self._covariance = matrix = (
             covariance.loc[covariance.columns].apply(pd.to_numeric, errors="coerce").to_numpy(float)
         )
@@ -72,9 +94,12 @@ class Noise:
     def quantities(self) -> list[Quantity]:
         return list(self._specs)
 
+    def spec(self, quantity: Quantity) -> Any:
+        return self._specs.get(quantity)
+
     def is_log(self, quantity: Quantity) -> bool:
         spec = self._specs.get(quantity)
-        return isinstance(spec, Sigma) and spec.log is not None
+        return (isinstance(spec, Sigma) and spec.log is not None) or getattr(spec, "form", None) == "log"
 
     def of(self, quantity: Quantity, values: Floats, rows: Indices | None, is_input: bool) -> Floats:
         """The standard deviation of each value; `rows` is None for a condition. NaN marks an exact input."""
@@ -85,6 +110,17 @@ class Noise:
                 place = f"{table.context}, {quantity.name!r}" if rows is None else table.cell(rows[i], quantity.name)
                 raise InputError(f"{place}: {problem}")
 
+        if isinstance(spec, Estimated):
+            if is_input:
+                raise InputError(
+                    f"{table.context}: {quantity.name!r} is an input, and the data cannot tell its error from those "
+                    "of the outputs. Give its sigma as a number."
+                )
+            spec = {"log": Sigma(log=1.0), "constant": 1.0, "correlated": 1.0}.get(spec.form, Sigma(relative=1.0))
+            if isinstance(spec, Sigma):
+                refuse(
+                    values == 0, "the value is 0, so only a constant sigma can weigh it. Blank it, or use that form."
+                )
         if isinstance(spec, numbers.Real):
             return np.full(len(values), float(spec))
         if isinstance(spec, Sigma):
@@ -92,7 +128,7 @@ class Noise:
                 sigma = np.where(values == 0, 0.0, spec.log)
                 refuse(values < 0, "a logarithmic sigma needs a positive value. Use an absolute sigma.")
             else:
-                sigma = np.hypot(spec.absolute or 0.0, (spec.relative or 0.0) * values)
+                sigma = spec._of(values)
             if is_input:
                 return np.where(sigma > 0, sigma, np.nan)  # a stream that is off has no relative error
             refuse(
@@ -131,6 +167,15 @@ class Noise:
         """The factor of the covariance of the readings that one row has."""
         places = [self._places[quantity] for quantity in quantities]
         return np.linalg.cholesky(self._covariance[np.ix_(places, places)]).astype(float)
+
+
+def _read_spec(name: str, spec: object, experiment: str, is_own: bool) -> object:
+    if not isinstance(spec, UnknownSigma):
+        check_sigma(spec, f"sigma[{name!r}]")
+        return spec
+    if spec.form not in FORMS:
+        raise InputError(f"sigma[{name!r}]: there is no form {spec.form!r}. {suggest(spec.form, FORMS)}")
+    return Estimated(f"{name}[{experiment}]" if spec.local or is_own else name, spec.form)
 
 
 def check_sigma(spec: object, what: str) -> None:

@@ -2,46 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from polyopt.arrays import Floats
 from polyopt.errors import SolveError
 from polyopt.estimation.noise import Noise
-from polyopt.estimation.run import make_runs
+from polyopt.estimation.run import Run, make_runs
 from polyopt.estimation.starts import measured_scalars
 from polyopt.estimation.table import Table
 from polyopt.process.graph import Quantity, Ref
 from polyopt.process.process import Process
 from polyopt.process.profile import Setting
-from polyopt.simulation.boundary import solve_scenario
+from polyopt.simulation.boundary import Solution, solve_scenario
 from polyopt.simulation.simulate import TOLERANCE
 
 
 def predict(name: str, process: Process, table: Table, settings: Mapping[Quantity, Setting]) -> pd.DataFrame:
     """The table with each measured value replaced by the model's. A wholly blank column is filled in."""
+    runs, unmeasured = runs_to_predict(name, process, table, settings)
+    predicted = {column.name: np.full(len(table.labels), np.nan) for column in table.measured}
+    for run in runs:
+        values = predicted_values(run, simulate_run(run, TOLERANCE, unmeasured))
+        for readings, own in zip(run.readings, run.split(values), strict=True):
+            predicted[readings.name][readings.rows] = own
+    return table.frame.assign(**predicted).drop(columns=table.from_index)
+
+
+def runs_to_predict(
+    name: str, process: Process, table: Table, settings: Mapping[Quantity, Setting]
+) -> tuple[list[Run], set[Ref]]:
+    """Runs with a reading for each value and for each row of a wholly blank column; and what those columns name."""
     blank = [column for column in table.measured if np.isnan(column.values).all()]
     for column in blank:
         axis = column.members[0].axis
         located = np.isfinite(table.positions[axis]) if axis in table.positions else True
         column.values = np.where(located, 0.0, column.values)
-    unmeasured = {Ref(quantity) for column in blank for quantity in column.members}
     filled = [column.members[0] for column in table.settings + table.measured if column not in blank]
     runs = make_runs(name, process, table, Noise(process, table, [], None), settings, (), filled)
-    predicted = {column.name: np.full(len(table.labels), np.nan) for column in table.measured}
-    for run in runs:
-        wanted = {axis: np.unique(positions) for axis, positions in run.samples.items()}
-        for copy, (scenario, hints) in enumerate(zip(run.scenarios, measured_scalars(run), strict=True)):
-            try:
-                solution = solve_scenario(
-                    scenario, TOLERANCE, wanted, {r: v for r, v in hints.items() if r not in unmeasured}
-                )
-            except SolveError as error:
-                raise SolveError(f"{table.context} cannot be predicted. {error}", error.last_iterate) from error
-            for readings in run.readings:
-                own = readings.copies == copy
-                if own.any():
-                    values = solution.evaluate(readings.formula(run.system), readings.axis, readings.positions[own])
-                    predicted[readings.name][readings.rows[own]] = values[:, 0]
-    return table.frame.assign(**predicted).drop(columns=table.from_index)
+    return runs, {Ref(quantity) for column in blank for quantity in column.members}
+
+
+def simulate_run(run: Run, tolerance: float, unmeasured: set[Ref], dense: bool = False) -> list[Solution]:
+    """Recorded at the run's samples, or else densely."""
+    wanted = None if dense else {axis: np.unique(positions) for axis, positions in run.samples.items()}
+    try:
+        return [
+            solve_scenario(scenario, tolerance, wanted, {r: v for r, v in hints.items() if r not in unmeasured})
+            for scenario, hints in zip(run.scenarios, measured_scalars(run), strict=True)
+        ]
+    except SolveError as error:
+        raise SolveError(f"{run.table.context} cannot be predicted. {error}", error.last_iterate) from error
+
+
+def predicted_values(run: Run, solutions: Sequence[Solution]) -> Floats:
+    """Of all readings, end to end."""
+    predicted = []
+    for readings in run.readings:
+        formula, values = readings.formula(run.system), np.empty(len(readings))
+        for copy in np.unique(readings.copies):
+            own = readings.copies == copy
+            values[own] = solutions[copy].evaluate(formula, readings.axis, readings.positions[own])[:, 0]
+        predicted.append(values)
+    return np.concatenate(predicted)

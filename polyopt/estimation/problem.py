@@ -5,18 +5,22 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import Floats, Indices, bound, finite_number
+from polyopt.arrays import Floats, Indices, Mask, bound, finite_number
 from polyopt.errors import InputError, listing
 from polyopt.estimation.inputs import Experiment, Parameter
+from polyopt.estimation.loss import Loss, read_loss
 from polyopt.estimation.noise import Noise, require_mapping, sigma_columns
+from polyopt.estimation.prior import fitted_values, make_prior, read_knowledge
 from polyopt.estimation.run import Run, make_runs
 from polyopt.estimation.table import Table, read_table
+from polyopt.estimation.variance import NoiseEstimate, Variances, with_common_sigma
 from polyopt.process.graph import Quantity
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import Profile, Setting
@@ -56,18 +60,26 @@ class Problem:
         experiments: Experiment | Sequence[Experiment],
         estimate: Mapping[str, Parameter | float],
         sigma: Mapping[str, Any] | None,
-        error_covariance: pd.DataFrame | None,
+        error_covariance: pd.DataFrame | str | None,
         conditions: Conditions | None,
-        has_prior: bool = False,
+        *,
+        prior: object = None,
+        loss: str = "squares",
+        may_lack_data: bool = False,
     ) -> None:
+        self.loss: Loss = read_loss(loss)
+        if self.loss.is_robust and isinstance(error_covariance, str):
+            raise InputError("An unknown error_covariance needs loss='squares'. Use a po.UnknownSigma for each output.")
+        knowledge = read_knowledge(prior)
+        self._fitted = fitted_values(knowledge)
         self.process = require_process(process)
-        self.experiments = _named(experiments)
+        self.experiments = named_experiments(experiments)
         if not isinstance(estimate, Mapping):
             raise InputError("`estimate` must be a dict of po.Parameter by name, such as {'k': po.Parameter(0.1)}.")
         if conditions is not None and not isinstance(conditions, Mapping | pd.Series):
             raise InputError(f"conditions must be a dict of values by name, but is a {type(conditions).__name__}.")
         self.conditions = {} if conditions is None else dict(conditions.items())
-        self._estimate = {name: _as_parameter(name, value) for name, value in estimate.items()}
+        self._estimate = {name: as_parameter(name, value) for name, value in estimate.items()}
         self._sigma = require_mapping(sigma, "sigma")
         self._covariance = error_covariance
         processes = [experiment.process or process for experiment in self.experiments.values()]
@@ -82,7 +94,70 @@ class Problem:
         self._overridden: set[str] = set()
         for name, experiment in self.experiments.items():
             self._add(name, experiment)
-        self._check_whole(has_prior)
+        given = {q.name for run in self.runs for q in (k.state or k for k in run.scenarios[0].settings)}
+        local = {unknown.quantity.name for unknown in self.unknowns if unknown.sigma is None}
+        self.prior = make_prior(knowledge, self.unknowns, process, given - local)
+        self.sigma_known = False
+        self._check_whole(may_lack_data)
+        if not self.sigma_known and (len(self.prior) or self.loss.is_robust):
+            self.runs, self.sigma_known = [with_common_sigma(run) for run in self.runs], True
+        self.noise_estimate = NoiseEstimate()
+        variances = Variances(self.runs)
+        self.learns_noise = bool(variances)
+        if variances:
+            self.runs, self.noise_estimate = variances.first_guess()
+            if self.dof < self.noise_estimate.unknowns and not may_lack_data:
+                raise InputError(
+                    f"Too few data: {self.dof} degrees of freedom cannot determine the size of the noise as well. "
+                    "Give the sigmas as numbers, or add measurements."
+                )
+
+    def varied(self, **attributes: Any) -> Problem:
+        """A copy with other runs, unknowns, loss or prior. The unknowns keep their numbers."""
+        problem = copy(self)
+        problem.__dict__.update(attributes)
+        return problem
+
+    def started_at(self, variables: Floats) -> Problem:
+        starts = self.decode(variables).tolist()
+        unknowns = [replace(unknown, start=start) for unknown, start in zip(self.unknowns, starts, strict=True)]
+        runs = []
+        for run, decisions in zip(self.runs, self.decisions, strict=True):
+            shared = {q: n[0, 0] for q, n in decisions.numbers.items() if n[0, 0] >= 0}
+            changes = {q: starts[i] for q, i in shared.items() if unknowns[i].sigma is None}
+            runs.append(replace(run, scenarios=[scenario.changed(changes) for scenario in run.scenarios]))
+        return self.varied(unknowns=unknowns, runs=runs)
+
+    def pinned_at(self, variables: Floats, which: Mask) -> Problem:
+        """Hold some unknowns, by closing their bounds."""
+        unknowns = list(self.unknowns)
+        for i, value in zip(np.flatnonzero(which), self.decode(variables)[which].tolist(), strict=True):
+            unknowns[i] = replace(unknowns[i], lower=value, upper=value)
+        return self.varied(unknowns=unknowns)
+
+    @property
+    def pinned(self) -> Mask:
+        return np.array([unknown.lower == unknown.upper for unknown in self.unknowns])
+
+    @property
+    def is_parameter(self) -> Mask:
+        return np.array([unknown.sigma is None for unknown in self.unknowns])
+
+    @property
+    def is_shared(self) -> Mask:
+        return np.array([unknown.experiment is None for unknown in self.unknowns])
+
+    @property
+    def logs(self) -> Mask:
+        return np.array([unknown.log for unknown in self.unknowns])
+
+    @property
+    def measurements(self) -> int:
+        return sum(run.whitening.shape[0] for run in self.runs)
+
+    @property
+    def dof(self) -> int:
+        return self.measurements + len(self.prior) - int((~self.pinned).sum())
 
     def read(self, name: str, experiment: Experiment) -> tuple[Process, Table, dict[Quantity, Setting]]:
         """An experiment's model, table and own conditions."""
@@ -100,7 +175,7 @@ class Problem:
         common = read_conditions(process, applicable(process, self.conditions), "conditions")
         sigmas = [applicable(process, self._sigma), require_mapping(experiment.sigma, "sigma")]
         covariance = self._covariance if experiment.error_covariance is None else experiment.error_covariance
-        noise = Noise(process, table, sigmas, covariance)
+        noise = Noise(process, table, sigmas, covariance, name)
         in_table = {quantity for column in table.settings for quantity in column.members}
         estimated: dict[Quantity, int] = {}
         for quantity, parameter in process._expand(applicable(process, self._estimate), "estimate").items():
@@ -131,7 +206,9 @@ class Problem:
         key = (quantity.name, experiment if parameter.local else None)
         if key not in self._numbers:
             self._numbers[key] = len(self.unknowns)
-            self.unknowns.append(_unknown(quantity, parameter, key[1]))
+            if parameter.start is None and quantity.name in self._fitted:
+                parameter = replace(parameter, start=self._fitted[quantity.name])
+            self.unknowns.append(make_unknown(quantity, parameter, key[1]))
         return self._numbers[key]
 
     def _reconcile(self, run: Run, decisions: Decisions, shared_conditions: dict[Quantity, Indices]) -> None:
@@ -159,7 +236,7 @@ class Problem:
             if is_condition:
                 shared_conditions[quantity] = numbers
 
-    def _check_whole(self, has_prior: bool) -> None:
+    def _check_whole(self, may_lack_data: bool) -> None:
         for name in sorted(self._overridden - {key[0] for key in self._numbers}):
             raise InputError(
                 f"estimate: every experiment sets {name!r}, in its conditions or as a column, so nothing is left to "
@@ -176,9 +253,7 @@ class Problem:
                     f"{run.table.context}: there is no sigma for {listing(map(repr, dict.fromkeys(bare)))}. "
                     "Give every measured column a sigma, or give none at all."
                 )
-        self.measurements = sum(len(readings) for run in self.runs for readings in run.readings)
-        self.dof = self.measurements - len(self.unknowns)
-        if self.dof < (0 if self.sigma_known else 1) and not has_prior:
+        if self.dof < (0 if self.sigma_known else 1) and not may_lack_data:
             inputs = sum(unknown.sigma is not None for unknown in self.unknowns)
             variance = "" if self.sigma_known else " and the variance of the noise"
             raise InputError(
@@ -191,7 +266,7 @@ class Problem:
         return np.array([unknown.encode(getattr(unknown, attribute)) for unknown in self.unknowns])
 
     def decode(self, variables: Floats) -> Floats:
-        logs = np.array([unknown.log for unknown in self.unknowns])
+        logs = self.logs
         with np.errstate(over="ignore"):
             return np.where(logs, np.exp(np.where(logs, variables, 0.0)), variables)
 
@@ -201,7 +276,7 @@ def applicable(process: Process, named: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in named.items() if process._matches(name)}
 
 
-def _named(experiments: Experiment | Sequence[Experiment]) -> dict[str, Experiment]:
+def named_experiments(experiments: Experiment | Sequence[Experiment]) -> dict[str, Experiment]:
     single = isinstance(experiments, Experiment | pd.DataFrame | Mapping) or not hasattr(experiments, "__iter__")
     listed: list[Any] = [experiments] if single else list(experiments)  # type: ignore[arg-type]
     if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
@@ -215,7 +290,7 @@ def _named(experiments: Experiment | Sequence[Experiment]) -> dict[str, Experime
     return named
 
 
-def _as_parameter(name: str, value: object) -> Parameter:
+def as_parameter(name: str, value: object) -> Parameter:
     if isinstance(value, Parameter):
         return value
     if isinstance(value, numbers.Real):
@@ -223,7 +298,7 @@ def _as_parameter(name: str, value: object) -> Parameter:
     raise InputError(f"estimate[{name!r}] must be a po.Parameter or a start value, but is {value!r}.")
 
 
-def _unknown(quantity: Quantity, parameter: Parameter, experiment: str | None) -> Unknown:
+def make_unknown(quantity: Quantity, parameter: Parameter, experiment: str | None) -> Unknown:
     name = quantity.name if experiment is None else f"{quantity.name}[{experiment}]"
     subject, start = f"estimate[{quantity.name!r}]", parameter.start
     if isinstance(start, Mapping):

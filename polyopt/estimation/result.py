@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
 
 from polyopt.arrays import whole_number
 from polyopt.errors import InputError, listing, suggest
+from polyopt.estimation import diagnostics
+from polyopt.estimation.bands import Derived, Prediction, Subject
 from polyopt.estimation.export import export_fit
-from polyopt.estimation.goodness import LackOfFit, lack_of_fit, readings_table
+from polyopt.estimation.global_search import Optima
+from polyopt.estimation.goodness import LackOfFit, lack_of_fit, log_likelihood, readings_table
 from polyopt.estimation.inputs import Experiment
 from polyopt.estimation.prediction import predict
+from polyopt.estimation.prior import Knowledge
 from polyopt.estimation.problem import applicable
-from polyopt.estimation.search import Optimum
-from polyopt.estimation.summary import headlines, summarise, warnings_of
+from polyopt.estimation.search import Search
+from polyopt.estimation.summary import data_warnings, headlines, summarise, warnings_of
+from polyopt.estimation.variance import Law
+from polyopt.process.graph import Quantity
+from polyopt.process.profile import Setting
 from polyopt.process.scenario import read_conditions
+from polyopt.solvers.threads import one_blas_thread
 
 
 class Fit:
@@ -30,13 +43,16 @@ class Fit:
         dof: Measured values minus unknowns.
         converged: True; a fit that fails raises a SolveError.
         is_minimum: Whether the exact reduced Hessian is positive definite, with no flat direction.
-        lack_of_fit: A test of the residuals against the noise; None if there are neither sigmas nor replicates.
+        log_likelihood: Of the measured values at the estimates.
+        aic: Akaike's information criterion; see `po.compare`.
+        bic: The Bayesian information criterion.
         statistics: The size of the problem, IPOPT's iterations, the seconds taken, and the largest
             discretisation error in standard deviations.
     """
 
-    def __init__(self, optimum: Optimum, iterations: int, seconds: float) -> None:
-        self._optimum = optimum
+    def __init__(self, optima: Optima, search: Search) -> None:
+        self._optima, self._mesh, self._solver = optima, search.mesh, search.solver
+        self._optimum = optimum = optima.found[0]
         self._iterate = iterate = optimum.iterate
         self._problem = problem = iterate.problem
         self._precision = optimum.precision
@@ -49,12 +65,15 @@ class Fit:
         parameters = [i for i, unknown in enumerate(problem.unknowns) if unknown.sigma is None]
         self._order = np.array(sorted(parameters, key=lambda i: problem.unknowns[i].experiment is not None), dtype=int)
         self._names = pd.Index([problem.unknowns[i].name for i in self._order], name="name")
-        self._logs = np.array([unknown.log for unknown in problem.unknowns])
+        self._logs = problem.logs
         self.sum_of_squares: float = iterate.sum_of_squares
         self.dof: int = problem.dof
         self.converged: bool = True
         self.is_minimum: bool = self._precision.is_minimum
-        self.lack_of_fit: LackOfFit | None = lack_of_fit(iterate)
+        self.log_likelihood: float = log_likelihood(iterate)
+        free = len(problem.unknowns) + problem.noise_estimate.unknowns + (not problem.sigma_known)
+        self.aic: float = 2 * free - 2 * self.log_likelihood
+        self.bic: float = free * math.log(problem.measurements) - 2 * self.log_likelihood
         self.statistics: dict[str, float] = {
             "experiments": len(problem.experiments),
             "measurements": problem.measurements,
@@ -63,8 +82,8 @@ class Fit:
             "variables": iterate.variables,
             "constraints": iterate.variables - len(problem.unknowns),
             "elements": sum(grid.elements for block in iterate.blocks for grid in block.transcription.grids.values()),
-            "iterations": iterations,
-            "seconds": seconds,
+            "iterations": search.iterations,
+            "seconds": search.progress.elapsed,
             "mesh_error": optimum.mesh_error,
         }
 
@@ -134,14 +153,12 @@ class Fit:
         self, first: str, second: str, level: float = 0.95, *, hessian: str = "gauss-newton", scaled: bool = False
     ) -> pd.DataFrame:
         """Points around the joint confidence region of two parameters, an ellipse in the logarithm of a log one."""
+        pair = np.array([self._number(first), self._number(second)])
         for name in (first, second):
-            if name not in self._names:
-                raise InputError(f"The fit has no parameter {name!r}. {suggest(name, self._names)}")
             if np.isnan(self.parameters.loc[name, "std_error"]):
                 raise InputError(f"{name!r} is {self.parameters.loc[name, 'note']}, so it has no confidence region.")
         if first == second:
             raise InputError(f"An ellipse needs two different parameters, but got {first!r} twice.")
-        pair = self._order[self._names.get_indexer([first, second])]
         covariance = self._precision.covariance(pair, hessian, scaled)
         errors = np.sqrt(np.diag(covariance))
         phase = np.arccos(np.clip(covariance[0, 1] / errors.prod(), -1, 1)) if errors.all() else 0.0
@@ -150,9 +167,85 @@ class Fit:
         points[:, self._logs[pair]] = np.exp(points[:, self._logs[pair]])
         return pd.DataFrame(points, columns=[first, second])
 
+    def _number(self, name: str) -> int:
+        if not isinstance(name, str) or name not in self._names:
+            raise InputError(f"The fit has no parameter {name!r}. {suggest(name, self._names)}")
+        return int(self._order[self._names.get_loc(name)])
+
+    @cached_property
+    def t_values(self) -> pd.DataFrame:
+        """`t` is the estimate over its standard error, and `p_value` the chance of that if the truth is zero.
+
+        `t_95` is the estimate over the half-width of its 95 % interval; above `reference` it counts as precise.
+        """
+        ratios = self.parameters["estimate"] / self.parameters["std_error"]
+        dof = self.dof if self._precision.is_estimated(False) else 1e12
+        columns = {
+            "t": ratios,
+            "p_value": 2 * special.stdtr(dof, -ratios.abs()),
+            "t_95": ratios.abs() / self._precision.radius(0.95, False, 1),
+            "reference": special.stdtrit(max(self.dof, 1), 0.95),
+        }
+        return pd.DataFrame(columns)
+
+    @cached_property
+    def noise(self) -> pd.DataFrame:
+        """A row for each sigma that was estimated. The variance is sigma^2 |measured value|^power."""
+        laws = self._problem.noise_estimate.laws
+        if not self._problem.sigma_known:
+            sigma = math.sqrt(self._precision.variance(False))
+            laws = {"all outputs": Law("constant", sigma, sigma / math.sqrt(2 * self.dof))}
+        columns = ["form", "sigma", "std_error", "power", "power_std_error"]
+        return pd.DataFrame(list(map(asdict, laws.values())), pd.Index(list(laws), name="name"), columns)
+
+    @property
+    def error_covariance(self) -> pd.DataFrame | None:
+        """Of the outputs' errors within a row, if it was estimated."""
+        return self._problem.noise_estimate.covariance
+
+    @cached_property
+    def optima(self) -> pd.DataFrame:
+        """The distinct optima that `search` found, best first. `worse_by` is a difference in chi-square."""
+        return self._optima.table()
+
+    @cached_property
+    def _knowledge(self) -> Knowledge:
+        shared = np.flatnonzero(self._problem.is_shared)
+        if not len(shared):
+            raise InputError("prior: the earlier fit has no parameter that its experiments share.")
+        names = [self._problem.unknowns[i].name for i in shared]
+        return Knowledge(names, self._estimates[shared], self._logs[shared], self._precision.root(shared))
+
     @cached_property
     def _readings(self) -> pd.DataFrame:
         return readings_table(self._iterate)
+
+    @cached_property
+    def _scored(self) -> pd.DataFrame:
+        return self._readings.assign(score=diagnostics.scores(self._optimum))
+
+    @cached_property
+    def lack_of_fit(self) -> LackOfFit | None:
+        """A test of the residuals against the noise; None if there are neither given sigmas nor replicates."""
+        robust = self._problem.loss.is_robust
+        return lack_of_fit(
+            self._iterate, diagnostics.suspects(self._scored).index.to_numpy() if robust else self._order[:0]
+        )
+
+    @cached_property
+    def suspects(self) -> pd.DataFrame:
+        """The measured values and inputs that lie too far from the fit, worst first. `score` is in normal deviates."""
+        return diagnostics.suspects(self._scored).reset_index(drop=True)
+
+    @cached_property
+    def faulty_sensors(self) -> pd.DataFrame:
+        """The columns that are steadily off: everywhere, in one experiment, or at one position in all of them."""
+        return diagnostics.faulty_sensors(self._scored)
+
+    @cached_property
+    def residual_tests(self) -> pd.DataFrame:
+        """For each kind of measurement, p-values for bias, serial correlation, normality and even scatter."""
+        return diagnostics.residual_tests(self._scored)
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
@@ -170,14 +263,15 @@ class Fit:
     @cached_property
     def warnings(self) -> list[str]:
         """What to know before relying on the estimates, in plain words."""
-        return warnings_of(self._optimum, self.parameters, self.lack_of_fit)
+        estimates = warnings_of(self._optima, self.parameters, self.lack_of_fit)
+        return estimates + data_warnings(self._problem, self.suspects, self.faulty_sensors)
 
     def summary(self) -> str:
         """The verdict, the warnings and the parameters, as text."""
         return summarise(self._headlines(), self.warnings, self.parameters)
 
     def _headlines(self) -> list[str]:
-        return headlines(self._optimum, self.lack_of_fit, self.statistics)
+        return headlines(self._optima, self.lack_of_fit, self.statistics)
 
     def _name_of(self, experiment: Experiment | str) -> str | None:
         fitted = self._problem.experiments
@@ -218,26 +312,80 @@ class Fit:
         A new experiment, such as one held out for validation, must give any local parameter in its
         conditions. A wholly blank column is predicted in every row.
         """
-        problem, name = self._problem, self._name_of(experiment)
-        chosen = problem.experiments[name] if name is not None else experiment
-        assert isinstance(chosen, Experiment)
-        process, table, own = problem.read(name or chosen.name or "to predict", chosen)
+        name, process, table, settings, _ = self._subject(experiment)
+        assert table is not None
         if name is not None:
             fitted = self.residuals[self.residuals["experiment"] == name]
             columns = {column: np.full(len(table.labels), np.nan) for column in fitted["name"].unique()}
             for column, rows in fitted.groupby("name"):
                 columns[column][table.labels.get_indexer(rows["row"].tolist())] = rows["predicted"]
             return table.frame.assign(**columns).drop(columns=table.from_index)
-        settings = read_conditions(process, applicable(process, self.conditions()), "conditions") | own
-        given = {q.name for q in own} | {q.name for column in table.settings for q in column.members}
+        return predict(table.context, process, table, settings)
+
+    def bands(
+        self,
+        experiment: Experiment | str | None = None,
+        outputs: Sequence[str] | None = None,
+        times: ArrayLike | None = None,
+        *,
+        derived: Derived | None = None,
+        level: float = 0.95,
+        scaled: bool = False,
+    ) -> pd.DataFrame:
+        """Predictions with pointwise bands: `bands(...)["X"]` is the table for the output X.
+
+        Its `lower` and `upper` hold the true curve, and `prediction_lower` and `prediction_upper` a new measurement.
+
+        Args:
+            experiment: A fitted one or its name, or a new one as for `predict`. The default is the only fitted
+                one or, if there are several, the model under the fit's common conditions.
+            outputs: Any Vars and Expressions. The default is the experiment's measured columns.
+            times: The default is 101 points over the experiment. A steady table gives its own rows.
+            derived: Further quantities by name, each a function of a table of the outputs and the parameters.
+            level: The confidence level.
+            scaled: As for `intervals`.
+        """
+        if experiment is None and len(self._problem.experiments) == 1:
+            experiment = next(iter(self._problem.experiments))
+        subject = self._subject(experiment)
+        process, table = subject.process, subject.table
+        measured = [column.name for column in table.measured] if table else self.residuals["name"].unique().tolist()
+        names = [outputs] if isinstance(outputs, str) else list(dict.fromkeys(outputs or measured))
+        members = {output: process._find(output, "outputs") for output in names}
+        # A component's name stands for its members, unless they are one variable in a chain of zones.
+        names = [
+            label
+            for output, own in members.items()
+            for label in ([output] if len(own) == 1 else dict.fromkeys(map(process._label, own)))
+        ]
+        if derived is not None and not isinstance(derived, Mapping):
+            raise InputError("`derived` must be a dict of functions by name, such as {'PDI': lambda t: t.Mw / t.Mn}.")
+        with one_blas_thread():
+            prediction = Prediction(self._optimum, subject, names, times)
+            if derived:
+                prediction.derive(derived)
+            return prediction.bands(level, scaled)
+
+    def _subject(self, experiment: Experiment | str | None) -> Subject:
+        problem, name = self._problem, None if experiment is None else self._name_of(experiment)
+        chosen = experiment if name is None else problem.experiments[name]
+        process, table = problem.process, None
+        own: dict[Quantity, Setting] = {}
+        if isinstance(chosen, Experiment):
+            process, table, own = problem.read(name or chosen.name or "to predict", chosen)
+        if name is not None:
+            return Subject(name, process, table, read_conditions(process, self.conditions(name), "conditions"), set())
+        given = {*own, *(q for column in (table.settings if table else ()) for q in column.members)}
         local = dict.fromkeys(u.quantity.name for u in problem.unknowns if u.experiment and u.sigma is None)
-        missing = [name for name in local if name not in given and process._matches(name)]
+        missing = [name for name in local if not given.issuperset(process._matches(name))]
         if missing:
             raise InputError(
-                f"{table.context} needs values for the local parameters {listing(missing)}. Put them in its "
-                "conditions, or fit them to it with conditions=fit.conditions()."
+                f"{table.context if table else 'A prediction'} needs values for the local parameters "
+                f"{listing(missing)}. Name a fitted experiment, put them in a new one's conditions, or fit them to "
+                "it with conditions=fit.conditions()."
             )
-        return predict(table.context, process, table, settings)
+        common = read_conditions(process, applicable(process, self.conditions()), "conditions")
+        return Subject(None, process, table, {q: value for q, value in common.items() if q not in given} | own, given)
 
     def sample(self, count: int, *, seed: int = 0, scaled: bool = False) -> pd.DataFrame:
         """Draws of the shared parameters from their covariance, one in each row, as `scenarios` for `po.optimize`.

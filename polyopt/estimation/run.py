@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -37,6 +38,7 @@ class Readings:
     log: bool = False
     at_start: bool = False  # an Expression with a rule of its own for the first point
     axis: Axis | None = None
+    spec: Any = None  # the rule that gave `sigma`
 
     def __len__(self) -> int:
         return len(self.values)
@@ -62,7 +64,7 @@ class Run:
     table: Table
     scenarios: list[Scenario]
     readings: list[Readings]
-    whitening: sparse.csr_matrix = field(init=False)  # L, with L L' the covariance of the readings
+    whitening: sparse.csr_matrix  # L, with L L' the covariance of the readings
 
     @property
     def system(self) -> System:
@@ -70,6 +72,19 @@ class Run:
 
     def joined(self, attribute: str) -> np.ndarray:
         return np.concatenate([getattr(readings, attribute) for readings in self.readings])
+
+    def split(self, joined: np.ndarray) -> list[np.ndarray]:
+        return np.split(joined, np.cumsum([len(readings) for readings in self.readings])[:-1])
+
+    def changed(self, whitening: sparse.csr_matrix | None = None, **joined: Floats) -> Run:
+        """The same run with other values or sigmas."""
+        parts = {name: self.split(values) for name, values in joined.items()}
+        readings = [replace(r, **{name: own[i] for name, own in parts.items()}) for i, r in enumerate(self.readings)]  # type: ignore[arg-type]
+        return replace(self, readings=readings, whitening=self.whitening if whitening is None else whitening)
+
+    def with_targets(self, targets: Floats) -> Run:
+        parts = zip(self.readings, self.split(targets), strict=True)
+        return self.changed(values=np.concatenate([np.exp(own) if r.log else own for r, own in parts]))
 
     def row_label(self, copy: int) -> object:
         """Which row of a steady table a copy is."""
@@ -110,7 +125,7 @@ def make_runs(
             f"{table.context} has no measured value. Add a column that names a Var or Expression of the model."
         )
     if table.positions:
-        groups = [[{**settings, **_profiles(table)}]]
+        groups = [[{**settings, **profiles_in(table)}]]
     else:
         by_row = [{**settings, **_row_settings(table, row)} for row in rows.tolist()]
         groups = [[row] for row in by_row] if process._axes else [by_row]
@@ -127,8 +142,7 @@ def make_runs(
         scenarios = [first] + [first.changed(row) for row in group[1:]]
         # A condition has one true value and is measured once, however many rows share it.
         readings += [r for r in _inputs(table, noise, scenarios, own) if not number or r.rows[0] >= 0]
-        runs.append(Run(name, process, table, scenarios, readings))
-        runs[-1].whitening = _whitening(runs[-1], noise)
+        runs.append(Run(name, process, table, scenarios, readings, _whitening(readings, noise)))
     return runs
 
 
@@ -189,6 +203,7 @@ def _outputs(process: Process, table: Table, noise: Noise, column: Column) -> It
             np.zeros_like(rows),
             log=noise.is_log(quantity),
             axis=quantity.axis,
+            spec=noise.spec(quantity),
         )
         first = positions <= (quantity.axis.first if quantity.axis and quantity.body_at_start is not None else -np.inf)
         if first.any():
@@ -239,7 +254,7 @@ def _profile_rows(table: Table, column: Column, quantity: Quantity) -> tuple[Ind
     return rows[first], times
 
 
-def _profiles(table: Table) -> dict[Quantity, Setting]:
+def profiles_in(table: Table) -> dict[Quantity, Setting]:
     settings: dict[Quantity, Setting] = {}
     for column in table.settings:
         for quantity in column.members:
@@ -275,15 +290,17 @@ def _inputs(table: Table, noise: Noise, scenarios: list[Scenario], rows: Indices
         source = np.full(len(values), -1) if source is None else source
         log = noise.is_log(quantity)
         readings = Readings(quantity.name, quantity, source, positions, values, sigma, copies, levels, log, axis=axis)
+        readings.spec = noise.spec(quantity)
         result.append(readings.select(np.isfinite(sigma)))
     return [readings for readings in result if len(readings)]
 
 
-def _whitening(run: Run, noise: Noise) -> sparse.csr_matrix:
-    sigma = np.nan_to_num(run.joined("sigma"), nan=1.0)
-    quantities = [readings.quantity for readings in run.readings for _ in range(len(readings))]
+def _whitening(groups: Sequence[Readings], noise: Noise) -> sparse.csr_matrix:
+    sigma = np.nan_to_num(np.concatenate([readings.sigma for readings in groups]), nan=1.0)
+    quantities = [readings.quantity for readings in groups for _ in range(len(readings))]
+    rows = np.concatenate([readings.rows for readings in groups])
     together = defaultdict(list)
-    for i, (quantity, row) in enumerate(zip(quantities, run.joined("rows"), strict=True)):
+    for i, (quantity, row) in enumerate(zip(quantities, rows, strict=True)):
         if noise.correlated(quantity):
             together[row].append(i)
     matrix = sparse.diags(sigma).tolil() if together else sparse.diags(sigma)

@@ -15,8 +15,9 @@ from polyopt.collocation.error import MeshError, halved
 from polyopt.collocation.mesh import Mesh
 from polyopt.errors import SolveError, listing
 from polyopt.estimation import starts
-from polyopt.estimation.block import Block
+from polyopt.estimation.block import MOST_ELEMENTS, MOST_REFINEMENTS, Block
 from polyopt.estimation.iterate import Iterate
+from polyopt.estimation.loss import HUBER
 from polyopt.estimation.precision import Precision
 from polyopt.estimation.problem import Problem
 from polyopt.solvers.ipopt import WARM, Ipopt, reached_own_limit
@@ -28,9 +29,8 @@ FINEST_ERROR = 1e-5
 USELESS_ERROR = 1.0
 SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
 FEW_UNKNOWNS = 40
-MOST_ELEMENTS = 4_000  # in one run
-MOST_REFINEMENTS = 10
 MOST_RETRIES = 4
+MOST_REWEIGHTINGS = 300
 
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3}
 # A large problem's first solve is followed by another, so it stops once the objective has settled.
@@ -73,7 +73,8 @@ class Search:
     _start_error: SolveError | None = None
     _simulated: dict[bool, list[Block] | None] = field(default_factory=dict)
 
-    def run(self) -> Optimum:
+    def run(self, second_opinion: bool = True) -> Optimum:
+        """Without a `second_opinion`, the first optimum found is taken however poor it looks."""
         best: Optimum | None = None
         failures: list[_Failure] = []
         for label, make, warm in self._starts():
@@ -81,7 +82,10 @@ class Search:
             blocks = make()
             if blocks is None:
                 continue
-            result = self._converge(Iterate(self.problem, blocks), warm)
+            result = self._converge(self._first_iterate(blocks), warm)
+            if isinstance(result, Optimum) and self.problem.loss.redescends:
+                near = result.iterate
+                result = self._converge(Iterate(near.problem.varied(loss=self.problem.loss), near.blocks), warm=True)
             if isinstance(result, _Failure):
                 failures.append(result)
                 if result.final:
@@ -91,15 +95,26 @@ class Search:
             if best is None or result.flaws != best.flaws:
                 gain = math.inf if best is None or result.flaws < best.flaws else -math.inf
             else:
-                gain = best.iterate.sum_of_squares - result.iterate.sum_of_squares
+                gain = best.iterate.objective - result.iterate.objective
             if gain > margin:
                 best = result
             assert best is not None
-            if (abs(gain) <= margin and best.precision.is_minimum) or not self._is_doubtful(best):
+            if not second_opinion or (abs(gain) <= margin and best.precision.is_minimum) or not self._is_doubtful(best):
                 break  # two starts agree, or nothing suggests a false minimum
         if best is None:
             raise self._give_up(failures)
         return best
+
+    def resume(self, blocks: list[Block]) -> Optimum:
+        """Converge from blocks that are near an optimum, such as that of a slightly different problem."""
+        result = self._converge(Iterate(self.problem, blocks), warm=True)
+        if isinstance(result, _Failure):
+            raise self._give_up([result])
+        return result
+
+    def _first_iterate(self, blocks: list[Block]) -> Iterate:
+        """From afar a redescending loss would reject good data, so Huber's goes first."""
+        return Iterate(self.problem.varied(loss=HUBER) if self.problem.loss.redescends else self.problem, blocks)
 
     def _starts(self) -> Iterator[tuple[str, Callable[[], list[Block] | None], bool]]:
         """Label, maker, and whether the start is near an optimum already."""
@@ -132,10 +147,7 @@ class Search:
 
     def _descend(self, nudged: bool) -> list[Block] | None:
         blocks = self._simulate(False)
-        if blocks is None:
-            return None
-        start = Iterate(self.problem, blocks)
-        return starts.descended(start, nudged)
+        return blocks and starts.descended(self._first_iterate(blocks), nudged)
 
     def _finer(self, follow: bool) -> list[Block] | None:
         blocks = self._simulate(follow) or self._simulate(False)
@@ -148,6 +160,8 @@ class Search:
             return True
         misfit = problem.sigma_known and special.chdtrc(max(problem.dof, 1), iterate.sum_of_squares) < 1e-3
         unexplained = not problem.sigma_known and iterate.noise > 0.1 * iterate.data_size
+        if problem.learns_noise:
+            unexplained = iterate.data_size < 10
         return iterate.variables <= SMALL and bool(
             misfit or unexplained or iterate.outside_bounds or optimum.precision.loose.any()
         )
@@ -158,7 +172,7 @@ class Search:
         # Left alone, IPOPT wanders far along a flat valley. So the unknowns are held back until the
         # first solve has shown which of them are determined.
         held = np.full(len(iterate.unknowns), not warm)
-        retries = MOST_RETRIES
+        retries, reweightings = MOST_RETRIES, MOST_REWEIGHTINGS
         history: list[float] = []  # the mesh's error after each solve
         while True:
             iterate, outcome = self._solve(iterate, WARM if warm else _COLD | _ROUGH if rough else _COLD, held)
@@ -174,6 +188,11 @@ class Search:
             precision = Precision(iterate, assessment)
             biased = (held & ~precision.loose).any()
             converged, held = not biased and iterate.has_converged(precision.loose), precision.loose
+            if (reweighted := iterate.reweighted()) is not None:
+                iterate, reweightings = reweighted, reweightings - 1
+                if not reweightings:
+                    return _Failure(iterate, "the estimate of the noise does not settle")
+                continue
             errors = self._mesh_errors(iterate)
             history.append(max((error.largest for error in errors), default=0.0))
             refined = self._refine(iterate, errors) if len(history) <= MOST_REFINEMENTS else None
@@ -230,7 +249,7 @@ class Search:
             return None
         self.progress.stage(f"refine the mesh: its error is {max(e.largest for e in errors):.2g} sigma")
         blocks = [b.on(new) if finer else b for b, new, finer in zip(iterate.blocks, grids, grow, strict=True)]
-        return Iterate(self.problem, blocks)
+        return Iterate(iterate.problem, blocks)
 
     def _give_up(self, failures: list[_Failure]) -> SolveError:
         if not failures:

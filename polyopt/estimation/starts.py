@@ -89,6 +89,8 @@ def descended(start: Iterate, nudged: bool) -> list[Block] | None:
         first = np.clip(first + np.where(inside, shift, -shift), *bounds)
     # A faint pull to the start keeps rounding error from driving the steps along a null direction.
     pull = 1e-7 * start.data_size / start.scales
+    loss, prior = problem.loss, problem.prior
+    prior_slopes = sparse.csr_matrix(prior.root) @ sparse.identity(len(first), format="csr")[prior.columns]
     accepted = blocks  # where the Jacobian was last taken: the start of each Newton solve
     trial: tuple[Floats, list[Block]] | None = None
 
@@ -97,19 +99,19 @@ def descended(start: Iterate, nudged: bool) -> list[Block] | None:
         solved = []
         for block in accepted:
             if (result := block.solved(unknowns)) is None:
-                return np.full(problem.measurements + len(first), np.inf)
+                return np.full(problem.measurements + len(prior) + len(first), np.inf)
             solved.append(result)
         trial = (unknowns.copy(), solved)
-        return np.concatenate([*(block.weighted for block in solved), pull * (unknowns - first)])
+        roots = [loss.roots(block.weighted)[0] for block in solved]
+        return np.concatenate([*roots, prior.residuals(unknowns), pull * (unknowns - first)])
 
     def jacobian(unknowns: Floats) -> Floats | sparse.csr_matrix:
         nonlocal accepted
         if trial is None or not np.array_equal(trial[0], unknowns):
             raise Singular
         accepted = trial[1]
-        matrix = sparse.vstack(
-            [*(block.sensitivities(len(first)) for block in accepted), sparse.diags(pull)], format="csr"
-        )
+        slopes = [sparse.diags(loss.roots(b.weighted)[1]) @ b.sensitivities(len(first)) for b in accepted]
+        matrix = sparse.vstack([*slopes, prior_slopes, sparse.diags(pull)], format="csr")
         return matrix.toarray() if np.prod(matrix.shape) < MOST_DENSE_ENTRIES else matrix
 
     size = sum(block.equations.variables for block in blocks)

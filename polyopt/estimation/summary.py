@@ -9,13 +9,18 @@ import numpy as np
 import pandas as pd
 
 from polyopt.errors import listing
+from polyopt.estimation.global_search import Optima
 from polyopt.estimation.goodness import LackOfFit
-from polyopt.estimation.search import Optimum
+from polyopt.estimation.problem import Problem
+from polyopt.estimation.variance import Law
 
 WIDTH = 100
+RIVAL = 3.84  # in chi-square: the data reject a worse optimum at 95 %
+MOST_SUSPECT = 0.1
 
 
-def warnings_of(optimum: Optimum, parameters: pd.DataFrame, test: LackOfFit | None) -> list[str]:
+def warnings_of(optima: Optima, parameters: pd.DataFrame, test: LackOfFit | None) -> list[str]:
+    optimum = optima.found[0]
     iterate, notes = optimum.iterate, parameters["note"]
     warnings = []
     if test and test.significant and test.test == "F":
@@ -24,7 +29,7 @@ def warnings_of(optimum: Optimum, parameters: pd.DataFrame, test: LackOfFit | No
             "misses something."
         )
     elif test and test.significant:
-        factor = np.sqrt(iterate.sum_of_squares / iterate.problem.dof)
+        factor = np.sqrt(test.statistic / iterate.problem.dof)
         warnings.append(
             f"Lack of fit: the residuals are {factor:.3g} times as large as the sigmas explain. The model is wrong, "
             "the sigmas are too small, or this is a local minimum. The intervals are too narrow: see "
@@ -53,12 +58,51 @@ def warnings_of(optimum: Optimum, parameters: pd.DataFrame, test: LackOfFit | No
     outside = iterate.outside_bounds
     if outside:
         warnings.append(f"The fitted solution leaves the bounds that the model sets on {listing(outside)}.")
+    table = optima.table().iloc[1:] if len(optima.found) > 1 else None
+    rivals = 0 if table is None else int((table["is_minimum"] & (table["worse_by"] < RIVAL)).sum())
+    if rivals:
+        warnings.append(
+            f"The data fit about as well at {_count(rivals, 'other minimum')}, which the intervals ignore: see "
+            "`optima`."
+        )
+    collapsed = [name for name, law in iterate.problem.noise_estimate.laws.items() if law.collapsed]
+    if collapsed:
+        warnings.append(
+            f"The estimated sigma of {listing(collapsed)} is zero: the model passes through every value. Unless the "
+            "data are free of noise, give that sigma as a number; the intervals are too narrow."
+        )
     return warnings
 
 
-def headlines(optimum: Optimum, test: LackOfFit | None, statistics: Mapping[str, float]) -> list[str]:
+def data_warnings(problem: Problem, suspects: pd.DataFrame, sensors: pd.DataFrame) -> list[str]:
+    def place(row: pd.Series) -> str:
+        position = f" at {row['position']:g}" if pd.notna(row["position"]) else ""
+        if not position and pd.notna(row.get("row")):
+            position = f" in row {row['row']}"
+        named = len(problem.experiments) > 1 and pd.notna(row["experiment"])
+        return f"{row['name']}{position}" + (f" of {row['experiment']!r}" if named else "")
+
+    warnings: list[str] = []
+    # Where much of the data is far off, the model or the sigmas are to blame.
+    if not problem.loss.is_robust and len(suspects) > max(1, MOST_SUSPECT * problem.measurements):
+        return warnings
+    if len(sensors):
+        offsets = (f"{place(row)} ({row['offset']:+.3g})" for _, row in sensors.iterrows())
+        warnings.append(f"Steadily off, as from a faulty sensor or a flaw of the model: {listing(offsets)}.")
+    if len(suspects):
+        cure = "The loss limits their pull." if problem.loss.is_robust else "Check them, or fit with a robust `loss`."
+        places = listing(place(row) for _, row in suspects.iterrows())
+        warnings.append(f"Far from the fit, {_count(len(suspects), 'suspect value')}: {places}. {cure}")
+    return warnings
+
+
+def headlines(optima: Optima, test: LackOfFit | None, statistics: Mapping[str, float]) -> list[str]:
+    optimum = optima.found[0]
     iterate, problem = optimum.iterate, optimum.iterate.problem
     method = "Errors-in-variables" if statistics["reconciled_inputs"] else "Least-squares"
+    if problem.loss.is_robust or problem.learns_noise:
+        kind = f"Robust ({problem.loss.name})" if problem.loss.is_robust else "Maximum-likelihood"
+        method = f"{kind} errors-in-variables" if statistics["reconciled_inputs"] else kind
     reconciled = statistics["reconciled_inputs"]
     inputs = f" and {_count(reconciled, 'reconciled input')}" if reconciled else ""
     lines = [
@@ -67,6 +111,17 @@ def headlines(optimum: Optimum, test: LackOfFit | None, statistics: Mapping[str,
         f"Converged in {_count(statistics['iterations'], 'iteration')} on {iterate.variables:,} variables.",
         f"Sum of squares {iterate.sum_of_squares:.6g} with {problem.dof} degrees of freedom.",
     ]
+    if len(problem.prior):
+        share = iterate.sum_of_squares - iterate.data_cost
+        lines.append(
+            f"The prior counts as {_count(len(problem.prior), 'further value')}, and adds {share:.3g} to that sum."
+        )
+    starts = sum(optima.counts) + optima.failures
+    if starts > 1:
+        lines.append(
+            f"Of {starts} starts, {optima.counts[0]} reached this optimum, {sum(optima.counts[1:])} reached "
+            f"{_count(len(optima.found) - 1, 'other')}, and {optima.failures} failed."
+        )
     if test:
         lines.append(
             f"{'Lack' if test.significant else 'No lack'} of fit by the {test.test} test (p = {test.p_value:.2g})."
@@ -83,6 +138,9 @@ def headlines(optimum: Optimum, test: LackOfFit | None, statistics: Mapping[str,
         if problem.sigma_known
         else f"an estimated sigma of {np.sqrt(optimum.precision.variance(False)):.4g}"
     )
+    if problem.learns_noise:
+        laws = problem.noise_estimate.laws.items()
+        noise = "estimated sigmas: " + listing(f"{name} {_law(law)}" for name, law in laws)
     lines.append(f"95 % intervals from the Gauss-Newton reduced Hessian, with {noise}.")
     return lines
 
@@ -103,5 +161,11 @@ def summarise(headlines: list[str], warnings: list[str], parameters: pd.DataFram
     return "\n".join(lines)
 
 
+def _law(law: Law) -> str:
+    forms = {"relative": " of the value", "log": " in the logarithm", "power": f" |value|^{law.power / 2:.3g}"}
+    return f"{law.sigma:.3g}{forms.get(law.form, '')}"
+
+
 def _count(number: float, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    plural = noun[:-2] + "a" if noun.endswith("um") else noun + "s"
+    return f"{number:,} {noun if number == 1 else plural}"

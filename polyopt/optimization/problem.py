@@ -75,12 +75,8 @@ class Problem:
             raise InputError("There is no objective. Give `minimize` or `maximize` the name of a variable.")
         self.limits: list[Limit] = read_limits(process, constraints, "constraints", path=False)
         self.limits += read_limits(process, path_constraints, "path_constraints", path=True)
-        if not isinstance(controls, Mapping) or not all(isinstance(control, Control) for control in controls.values()):
-            raise InputError(
-                "`controls` must be a dict of po.Control by name, such as {'T': po.Control(340, 300, 400)}."
-            )
         spans = self._spans(duration)
-        self.knobs = [self._knob(q, control, spans) for q, control in process._expand(controls, "controls").items()]
+        self.knobs = read_knobs(process, controls, spans)
         for knob in self.knobs:
             if (knob.quantity.state or knob.quantity) in settings:
                 raise InputError(f"{knob.quantity.name!r} is both in `controls` and in `conditions`. Keep one.")
@@ -111,36 +107,6 @@ class Problem:
         length = duration.start if isinstance(duration, Control) else duration
         length = axes[0].last - axes[0].first if length is None else positive_number(length, "duration")
         return {axes[0]: (axes[0].first, axes[0].first + length)}
-
-    def _knob(self, quantity: Quantity, control: Control, spans: Mapping[Axis, tuple[float, float]]) -> Knob:
-        subject = f"controls[{quantity.name!r}]"
-        require_settable(quantity, "controls")
-        stages = whole_number(control.stages, f"{subject}: stages")
-        axis = None if quantity.derivative else quantity.axis or (next(iter(spans)) if len(spans) == 1 else None)
-        if axis is None and (stages > 1 or control.ramp):
-            raise InputError(f"{subject} has one value for the whole run, so it takes no stages or ramp.")
-        start: Any = known_for(quantity).value if control.start is None else control.start
-        if start is None:
-            raise InputError(f"{subject} needs a start value, as the model has none for it.")
-        edges = np.linspace(*spans[axis], stages + 1) if axis else np.zeros(2)
-        times = edges if control.ramp else edges[:-1]
-        if isinstance(start, Sequence | np.ndarray) and not isinstance(start, str):
-            values = np.array([finite_number(value, f"Each start value of {subject}") for value in start])
-            if len(values) != len(times):
-                raise InputError(f"{subject} needs one start value, or {len(times)}, but has {len(values)}.")
-        else:
-            guess = as_setting(start, f"The start of {subject}")
-            middles = edges if control.ramp else (edges[:-1] + edges[1:]) / 2
-            values = guess(middles) if isinstance(guess, Profile) else np.full(len(times), guess)
-        lower, upper = _range(control, values, quantity.lower, quantity.upper, subject)
-        if control.rate_limit is not None:
-            positive_number(control.rate_limit, f"{subject}: rate_limit")
-        if finite_number(control.move_penalty, f"{subject}: move_penalty") < 0:
-            raise InputError(f"{subject}: move_penalty must not be negative, but is {control.move_penalty:g}.")
-        if control.previous is not None:
-            finite_number(control.previous, f"{subject}: previous")
-        setting = Profile(times, values, ramp=control.ramp) if len(times) > 1 else float(values[0])
-        return Knob(known_for(quantity), axis, setting, np.full(len(times), lower), np.full(len(times), upper), control)
 
     def _set_duration(
         self,
@@ -214,6 +180,45 @@ class Problem:
                     "control. If the model gives it no value, put its nominal one in `conditions`."
                 )
         return [{known_for(quantity): value for quantity, value in row.items()} for row in rows]
+
+
+def read_knobs(
+    process: Process, controls: Mapping[str, Control], spans: Mapping[Axis, tuple[float, float]]
+) -> list[Knob]:
+    if not isinstance(controls, Mapping) or not all(isinstance(control, Control) for control in controls.values()):
+        raise InputError("`controls` must be a dict of po.Control by name, such as {'T': po.Control(340, 300, 400)}.")
+    return [_knob(q, control, spans) for q, control in process._expand(controls, "controls").items()]
+
+
+def _knob(quantity: Quantity, control: Control, spans: Mapping[Axis, tuple[float, float]]) -> Knob:
+    subject = f"controls[{quantity.name!r}]"
+    require_settable(quantity, "controls")
+    stages = whole_number(control.stages, f"{subject}: stages")
+    axis = None if quantity.derivative else quantity.axis or (next(iter(spans)) if len(spans) == 1 else None)
+    if axis is None and (stages > 1 or control.ramp):
+        raise InputError(f"{subject} has one value for the whole run, so it takes no stages or ramp.")
+    start: Any = known_for(quantity).value if control.start is None else control.start
+    if start is None:
+        raise InputError(f"{subject} needs a start value, as the model has none for it.")
+    edges = np.linspace(*spans[axis], stages + 1) if axis else np.zeros(2)
+    times = edges if control.ramp else edges[:-1]
+    if isinstance(start, Sequence | np.ndarray) and not isinstance(start, str):
+        values = np.array([finite_number(value, f"Each start value of {subject}") for value in start])
+        if len(values) != len(times):
+            raise InputError(f"{subject} needs one start value, or {len(times)}, but has {len(values)}.")
+    else:
+        guess = as_setting(start, f"The start of {subject}")
+        middles = edges if control.ramp else (edges[:-1] + edges[1:]) / 2
+        values = guess(middles) if isinstance(guess, Profile) else np.full(len(times), guess)
+    lower, upper = _range(control, values, quantity.lower, quantity.upper, subject)
+    if control.rate_limit is not None:
+        positive_number(control.rate_limit, f"{subject}: rate_limit")
+    if finite_number(control.move_penalty, f"{subject}: move_penalty") < 0:
+        raise InputError(f"{subject}: move_penalty must not be negative, but is {control.move_penalty:g}.")
+    if control.previous is not None:
+        finite_number(control.previous, f"{subject}: previous")
+    setting = Profile(times, values, ramp=control.ramp) if len(times) > 1 else float(values[0])
+    return Knob(known_for(quantity), axis, setting, np.full(len(times), lower), np.full(len(times), upper), control)
 
 
 def _range(control: Control, start: Floats, lower: float, upper: float, subject: str) -> tuple[float, float]:

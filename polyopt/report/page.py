@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import resources
@@ -15,6 +16,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from polyopt import __version__
+from polyopt.analysis.result import Analysis
 from polyopt.estimation.result import Fit
 from polyopt.optimization.result import Recipe
 from polyopt.report.plots import fit_figures, recipe_figures
@@ -42,12 +44,13 @@ class Section:
 
 def shown_table(table: pd.DataFrame, caption: str = "", folded: bool = False) -> dict[str, Any]:
     record = table_record(table)
-    rows = record["rows"]
+    # JSON has no infinity, but an open interval must not look like a missing one.
+    rows = table_record(table.replace({math.inf: "∞", -math.inf: "-∞"}))["rows"]
     return {
         "caption": caption,
         "folded": folded,
         "columns": record["columns"],
-        "is_text": [any(isinstance(row[i], str) for row in rows) for i in range(len(record["columns"]))],
+        "is_text": [any(isinstance(row[i], str) for row in record["rows"]) for i in range(len(record["columns"]))],
         "rows": [[_cell(value) for value in row] for row in rows],
     }
 
@@ -77,6 +80,14 @@ def fit_part(fit: Fit) -> Part:
         for caption, table in groups.items()
         if len(table)
     ]
+    findings = {
+        "Estimated noise": fit.noise,
+        "Faulty sensors": fit.faulty_sensors,
+        "Suspect values": fit.suspects,
+        "Distinct optima": fit.optima if len(fit.optima) > 1 else (),
+    }
+    tables += [shown_table(table, caption, len(table) > 10) for caption, table in findings.items() if len(table)]
+    tables.append(shown_table(fit.residual_tests, "Tests of the residuals", folded=True))
     if len(fit.reconciled):
         tables.append(shown_table(fit.reconciled.dropna(axis=1, how="all"), "Reconciled inputs", folded=True))
     return Part(fit.warnings, [" ".join(fit._headlines())], tables, _images(fit_figures(fit)))
@@ -107,6 +118,12 @@ def track_part(track: Track, plotted: bool) -> Part:
     tables += [shown_table(noted, "Steps with a note", folded=True)] * bool(len(noted))
     text = f"{len(steps):,} steps, with a median of {steps['seconds'].median():.3g} s for each."
     return Part(warnings, [text], tables, [("", image(track.plot()))] if plotted else [])
+
+
+def analysis_part(analysis: Analysis) -> Part:
+    tables = [shown_table(table, caption, len(table) > LONG_TABLE) for caption, table in analysis._tables().items()]
+    figures = _images(("", plot()) for plot in [analysis.plot])
+    return Part(analysis.warnings, [" ".join(analysis._headlines())], tables, figures)
 
 
 def _images(figures: Iterator[tuple[str, Figure]]) -> list[tuple[str, str]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -12,14 +11,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from polyopt.estimation.result import Fit
+from polyopt.figures import panels, with_unit
 from polyopt.optimization.block import targets_at
 from polyopt.optimization.goals import Summand
 from polyopt.optimization.result import Recipe
 from polyopt.process.graph import Quantity, Ref
 from polyopt.process.profile import Profile
 
-WIDTH = 10.0  # inches
-MOST_PANELS = 24
 MOST_LEGEND_ENTRIES = 10
 MOST_CORRELATED = 30
 
@@ -60,8 +58,8 @@ def recipe_figures(recipe: Recipe) -> Iterator[tuple[str, Figure]]:
             groups[summand.quantity.family if members else problem.process._label(summand.quantity)].append(summand)
     if not groups:
         return
-    figure, panels = _panels(len(groups), 3 if len(groups) > 4 else 2, 2.8)
-    for axes, (name, summands) in zip(panels, groups.items(), strict=False):
+    figure, all_axes = panels(len(groups), 3 if len(groups) > 4 else 2, 2.8)
+    for axes, (name, summands) in zip(all_axes, groups.items(), strict=False):
         for summand in {summand.quantity: summand for summand in summands}.values():
             positions, values = replay.along(summand)
             (line,) = axes.plot(
@@ -83,18 +81,11 @@ def recipe_figures(recipe: Recipe) -> Iterator[tuple[str, Figure]]:
 
 
 def _label(name: str, quantity: Quantity) -> str:
-    return f"{name} [{quantity.unit}]" if quantity.unit not in ("", "-") else name
+    return with_unit(name, quantity.unit)
 
 
 def _family(name: str, quantity: Quantity) -> str:
     return name if quantity.axis or not quantity.family else quantity.family
-
-
-def _panels(count: int, across: int, height: float) -> tuple[Figure, list[Any]]:
-    count, across = min(count, MOST_PANELS), min(count, across)
-    down = math.ceil(count / across)
-    figure = Figure(figsize=(WIDTH, down * height + 0.5), layout="constrained")
-    return figure, [figure.add_subplot(down, across, i + 1) for i in range(count)]
 
 
 def _scatter(axes: Any, rows: pd.DataFrame, x: str, y: str, colours: dict[str, str]) -> None:
@@ -121,8 +112,8 @@ def _profiles(fit: Fit, rows: pd.DataFrame, quantities: dict[str, Quantity], col
                 values = block.solutions[0].evaluate(block.run.system.output([Ref(quantity)]), quantity.axis, positions)
                 curves[name].append((positions, values[:, 0], colours[block.run.experiment]))
     groups = rows.groupby("name", sort=False)
-    figure, panels = _panels(len(groups), 2, 4.0 if len(groups) == 1 else 3.0)
-    for axes, (name, own) in zip(panels, groups, strict=False):
+    figure, all_axes = panels(len(groups), 2, 4.0 if len(groups) == 1 else 3.0)
+    for axes, (name, own) in zip(all_axes, groups, strict=False):
         for positions, values, colour in curves[name]:
             axes.plot(positions, values, color=colour, linewidth=1)
         _scatter(axes, own, "position", "measured", colours)
@@ -134,8 +125,8 @@ def _profiles(fit: Fit, rows: pd.DataFrame, quantities: dict[str, Quantity], col
 
 def _parity(rows: pd.DataFrame, quantities: dict[str, Quantity], colours: dict[str, str]) -> Figure:
     groups = rows.groupby(rows["name"].map(lambda name: _family(name, quantities[name])), sort=False)
-    figure, panels = _panels(len(groups), 3, 3.0)
-    for axes, (family, own) in zip(panels, groups, strict=False):
+    figure, all_axes = panels(len(groups), 3, 3.0)
+    for axes, (family, own) in zip(all_axes, groups, strict=False):
         _scatter(axes, own, "measured", "predicted", colours)
         axes.axline((own["measured"].iloc[0],) * 2, slope=1, color="0.6", linewidth=0.8, zorder=0)
         axes.set(title=_label(family, quantities[own["name"].iloc[0]]), xlabel="measured", ylabel="fitted")
@@ -149,7 +140,7 @@ def _deviations(rows: pd.DataFrame, quantities: dict[str, Quantity], colours: di
     strip, names = pd.factorize(families)
     groups = rows.groupby(strip)["name"]
     place = strip + 0.8 * ((groups.cumcount() + 0.5) / groups.transform("size") - 0.5)
-    figure, (axes,) = _panels(1, 1, 2.8)
+    figure, (axes,) = panels(1, 1, 2.8)
     axes.axhline(0, color="0.6", linewidth=0.8)
     if rows["sigma"].notna().all():
         axes.axhspan(-2, 2, color="0.93", zorder=0)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from polyopt.analysis.result import Analysis
 from polyopt.estimation.result import Fit
 from polyopt.optimization.result import Recipe
 from polyopt.tracking.track import Track
@@ -52,6 +53,8 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "covariance": plain(fit.covariance.to_numpy().tolist()),
         "residuals": table_record(fit.residuals),
         "reconciled": table_record(fit.reconciled),
+        "log_likelihood": plain(fit.log_likelihood),
+        **{name: table_record(getattr(fit, name)) for name in ("noise", "suspects", "faulty_sensors", "optima")},
     }
 
 
@@ -67,6 +70,11 @@ def recipe_record(recipe: Recipe) -> dict[str, Any]:
         "constraints": table_record(recipe.constraints),
         "trajectory": table_record(recipe.trajectory),
     }
+
+
+def analysis_record(analysis: Analysis) -> dict[str, Any]:
+    tables = {caption: table_record(table) for caption, table in analysis._tables().items()}
+    return {"text": " ".join(analysis._headlines()), "warnings": analysis.warnings, "tables": tables}
 
 
 def track_record(track: Track) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from polyopt import __version__
+from polyopt.analysis.result import Analysis
 from polyopt.errors import InputError
 from polyopt.estimation.result import Fit
 from polyopt.files import require_writable, write_texts
@@ -22,7 +23,7 @@ FILES = ("result.json", "report.html")
 
 
 class Report:
-    """Fits, recipes, tracks, tables, figures and text, written as `result.json` and `report.html`.
+    """Fits, recipes, tracks, analyses, tables, figures and text, written as `result.json` and `report.html`.
 
     Make it before a long computation: it checks at once that no earlier result would be lost.
 
@@ -42,7 +43,7 @@ class Report:
         self._records: list[dict[str, Any]] = []
         require_writable([self._folder / name for name in FILES], overwrite)
 
-    def add(self, title: str, *items: Fit | Recipe | Track | pd.DataFrame | Figure | str) -> None:
+    def add(self, title: str, *items: Fit | Recipe | Track | Analysis | pd.DataFrame | Figure | str) -> None:
         """Add a section. Figures go to the page only."""
         parts, records = [], []
         for item in items:
@@ -55,6 +56,9 @@ class Report:
             elif isinstance(item, Track):
                 parts.append(page.track_part(item, plotted=not any(isinstance(other, Figure) for other in items)))
                 records.append({"kind": "track", **record.track_record(item)})
+            elif isinstance(item, Analysis):
+                parts.append(page.analysis_part(item))
+                records.append({"kind": "analysis", **record.analysis_record(item)})
             elif isinstance(item, pd.DataFrame):
                 parts.append(page.Part(tables=[page.shown_table(item)]))
                 records.append({"kind": "table", **record.table_record(item)})
@@ -65,7 +69,7 @@ class Report:
                 parts.append(page.Part(figures=[("", page.image(item))]))
             else:
                 raise InputError(
-                    "A report takes fits, recipes, tracks, DataFrames, Matplotlib figures and text, but got "
+                    "A report takes fits, recipes, tracks, analyses, DataFrames, Matplotlib figures and text, but got "
                     f"{type(item).__name__}."
                 )
         self._sections.append(page.Section(str(title), parts))

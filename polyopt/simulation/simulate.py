@@ -67,7 +67,7 @@ class Request:
     ) -> Request:
         settings = read_conditions(require_process(process), conditions, "conditions")
         system = process._system(settings)
-        index = _index(process, times)
+        index = index_of(process, times)
         if outputs is not None and not isinstance(outputs, Iterable):
             raise InputError(f"outputs must be a list of names, but is {outputs!r}.")
         names = None if outputs is None else [outputs] if isinstance(outputs, str) else list(outputs)
@@ -107,7 +107,7 @@ class Request:
 
 def default_table(process: Process, solution: Solution, times: Floats | None) -> pd.DataFrame:
     """What `simulate` would report of a solution that has been recorded at `times`."""
-    scenario, index = solution.scenario, _index(process, times)
+    scenario, index = solution.scenario, index_of(process, times)
     columns = _columns(process, scenario.system, None, {known.state or known for known in scenario.settings})
     return Request(scenario, index, columns, {}, process).table(solution)
 
@@ -130,7 +130,7 @@ def _inside(process: Process, axis: Axis, positions: Floats) -> np.ndarray:
     return (positions >= axis.first - slack) & (positions <= axis.last + slack)
 
 
-def _index(process: Process, times: ArrayLike | None) -> pd.Index:
+def index_of(process: Process, times: ArrayLike | None) -> pd.Index:
     axes = process._axes
     if not axes:
         if times is not None:

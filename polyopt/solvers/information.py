@@ -27,10 +27,11 @@ class Unit:
     jacobian: Floats  # of its weighted residuals
     residuals: Floats
     hessian: Floats | None = None  # the exact one, of half its sum of squares
+    rows: Indices | None = None  # of its residuals among those of its run
 
     def select(self, keep: Mask) -> Unit:
         hessian = None if self.hessian is None else self.hessian[np.ix_(keep, keep)]
-        return Unit(self.columns[keep], self.jacobian[:, keep], self.residuals, hessian)
+        return Unit(self.columns[keep], self.jacobian[:, keep], self.residuals, hessian, self.rows)
 
 
 @dataclass
@@ -46,6 +47,13 @@ class Covariance:
     def among(self, unknowns: Indices) -> Floats:
         shared, private = self.shared[unknowns], self.private[unknowns]
         return shared @ shared.T + (private @ private.T).toarray()
+
+    def column(self, unknown: int) -> Floats:
+        return self.shared @ self.shared[unknown] + (self.private @ self.private[unknown].T).toarray()[:, 0]
+
+    def of(self, slopes: sparse.csr_matrix) -> Floats:
+        """The variance of each row of `slopes @ unknowns`."""
+        return Covariance(slopes @ self.shared, slopes @ self.private).diagonal()
 
 
 @dataclass
@@ -83,6 +91,34 @@ def gradient(units: Sequence[Unit], count: int) -> Floats:
     return total
 
 
+def marginal_root(units: Sequence[Unit], kept: Indices, free: Mask) -> Floats:
+    """R of full row rank, with R'R the information on the `kept` unknowns while the other `free` ones adapt."""
+    count = len(free)
+    is_kept = np.isin(np.arange(count), kept)
+    units = [unit.select((free | is_kept)[unit.columns]) for unit in units]
+    norms = column_norms(units, count)
+    norms = np.where(norms > 1e-150, norms, 1.0)
+    users = np.bincount(np.concatenate([unit.columns for unit in units]), minlength=count)
+    wide = np.append(kept, np.flatnonzero(~is_kept & (users > 1)))
+    place = np.full(count, -1)
+    place[wide] = np.arange(len(wide))
+
+    def beside(others: Floats, matrix: Floats) -> Floats:
+        span = _split(others)[0]
+        return matrix - span @ (span.T @ matrix)
+
+    rows = []
+    for unit in units:
+        jacobian, places = unit.jacobian / norms[unit.columns], place[unit.columns]
+        rest = beside(jacobian[:, places < 0], jacobian[:, places >= 0])
+        rest = np.asarray(np.linalg.qr(rest, mode="r")) if rest.size else rest[:0]
+        rows.append(np.zeros((len(rest), len(wide))))
+        rows[-1][:, places[places >= 0]] = rest
+    matrix = np.vstack(rows)
+    matrix = beside(matrix[:, len(kept) :], matrix[:, : len(kept)])
+    return _split(matrix)[0].T @ matrix * norms[kept]
+
+
 class Information:
     """The Gauss-Newton analysis of the unknowns marked `free`; the others are held fixed.
 
@@ -107,6 +143,7 @@ class Information:
         self._parts: list[_Eliminated] = []
         self.undetermined = np.zeros(count, dtype=bool)
         self.decrease = 0.0
+        self._own_nulls: list[tuple[Indices, Floats]] = []
 
         def damping_rows(columns: Indices) -> Floats:
             return np.zeros((0, len(columns))) if damping is None else np.diag((damping * self._scale)[columns])
@@ -123,14 +160,23 @@ class Information:
             overlap, explained = span.T @ jacobian[:, ~is_own], span.T @ residuals
             self._parts.append(_Eliminated(unit, is_own, basis, -basis @ overlap))
             self.undetermined[unit.columns[is_own]] = np.linalg.norm(null, axis=1) > NULL_SHARE
+            self._own_nulls += [(unit.columns[is_own], null)] * bool(null.size)
             self.decrease += float(explained @ explained)
             rest.append(np.zeros((len(residuals), len(self._shared))))
             rest[-1][:, self._place[unit.columns[~is_own]]] = jacobian[:, ~is_own] - span @ overlap
             rest_residuals.append(residuals - span @ explained)
         span, self._basis, null = _split(np.vstack(rest))
         self.decrease += float(np.sum((span.T @ np.concatenate(rest_residuals)) ** 2))
-        directions = self._spread(null)
+        self._nulls = directions = self._spread(null)
         self.undetermined |= (np.abs(directions) > NULL_SHARE * np.linalg.norm(directions, axis=0)).any(axis=1)
+
+    def determines(self, slopes: sparse.csr_matrix) -> Mask:
+        """Which rows of `slopes @ unknowns` stay the same along every direction that the data miss."""
+        scaled = (slopes @ sparse.diags(self._scale)).tocsc()
+        lengths = np.sqrt(np.asarray(scaled.power(2).sum(axis=1)))
+        shared = (np.arange(len(self._scale)), self._nulls / np.linalg.norm(self._nulls, axis=0))
+        drifts = [np.abs(scaled[:, columns] @ null) for columns, null in (shared, *self._own_nulls)]
+        return ~(np.hstack(drifts) > NULL_SHARE * lengths).any(axis=1)
 
     def _spread(self, shared: Floats, parts: Sequence[_Eliminated] | None = None) -> Floats:
         """Extend directions in the shared unknowns by each unit's best response."""

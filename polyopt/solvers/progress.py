@@ -12,7 +12,7 @@ INTERVAL = 1.0  # seconds between lines on iterations
 class Progress:
     """Writes to standard error: always, never or, if `wanted` is None, on a terminal or in a notebook."""
 
-    def __init__(self, wanted: bool | None, measure: str) -> None:
+    def __init__(self, wanted: bool | None, measure: str = "") -> None:
         self._measure = measure
         self._stream = sys.stderr
         watched = (self._stream is not None and self._stream.isatty()) or "ipykernel" in sys.modules
@@ -34,8 +34,12 @@ class Progress:
     def solve(self, variables: int) -> None:
         self._iteration, self._variables = 0, variables
 
-    def iteration(self, value: float) -> None:
+    def tick(self, text: str) -> None:
+        """As `stage`, for news that may come too often to show."""
         if self.elapsed - self._last >= INTERVAL:
             self._last = self.elapsed
-            self.stage(f"IPOPT on {self._variables:,} variables, step {self._iteration}: {self._measure} {value:.6g}")
+            self.stage(text)
+
+    def iteration(self, value: float) -> None:
+        self.tick(f"IPOPT on {self._variables:,} variables, step {self._iteration}: {self._measure} {value:.6g}")
         self._iteration += 1

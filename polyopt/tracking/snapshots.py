@@ -48,7 +48,7 @@ class Snapshots:
         time, columns = json.loads(snapshot)
         estimate = {name: Parameter(value, -np.inf, np.inf) for name, value in zip(self.names, x.tolist(), strict=True)}
         run = Experiment(pd.DataFrame(columns), name=f"the snapshot at {time:g}")
-        problem = Problem(self._process, run, estimate, self._sigma, None, self._conditions, has_prior=True)
+        problem = Problem(self._process, run, estimate, self._sigma, None, self._conditions, may_lack_data=True)
         if len(problem.runs) != 1 or len(problem.unknowns) != len(x):
             raise InputError(
                 f"The snapshot at {time:g} must be one experiment, set no tracked constant, and have exact inputs."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +13,7 @@ import pandas as pd
 from polyopt.arrays import finite_number
 from polyopt.errors import InputError, suggest
 from polyopt.estimation.table import Table
+from polyopt.figures import panels, with_unit
 from polyopt.process.process import Process, require_process
 from polyopt.process.scenario import Conditions
 from polyopt.tracking.distributions import Mixture
@@ -43,18 +43,13 @@ class Track:
 
     def plot(self, names: Sequence[str] | None = None, truth: pd.DataFrame | None = None) -> Any:
         """A Matplotlib figure of the estimates with bands of two standard deviations, beside any `truth`."""
-        from matplotlib.figure import Figure  # slow to import
-
-        names = list(self.mean.columns[:24] if names is None else [names] if isinstance(names, str) else names)
+        names = list(self.mean.columns if names is None else [names] if isinstance(names, str) else names)
         for name in [name for name in names if name not in self.mean][:1]:
             raise InputError(f"There is no estimate of {name!r}. {suggest(name, self.mean.columns)}")
-        across = min(len(names), 3)
-        down = math.ceil(len(names) / across)
-        figure = Figure(figsize=(10, 2.6 * down + 0.5), layout="constrained")
-        for i, name in enumerate(names, 1):
-            mean, reach, unit = self.mean[name], 2 * self.std[name], self.units.get(name, "")
-            label = name if unit in ("", "-") else f"{name} [{unit}]"
-            axes = figure.add_subplot(down, across, i, xlabel=self.mean.index.name, ylabel=label)
+        figure, all_axes = panels(len(names), 3, 2.6)
+        for axes, name in zip(all_axes, names, strict=False):
+            mean, reach = self.mean[name], 2 * self.std[name]
+            axes.set(xlabel=self.mean.index.name, ylabel=with_unit(name, self.units.get(name, "")))
             axes.fill_between(
                 mean.index, mean - reach, mean + reach, alpha=0.25, linewidth=0, label="2 standard deviations"
             )

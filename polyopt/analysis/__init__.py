@@ -1,0 +1,1 @@
+"""What the data determine, how surely, and what to measure next."""

@@ -1,0 +1,144 @@
+"""`po.bootstrap`: refit to many data sets that might have been measured instead."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.analysis.refit import refit, require_fit
+from polyopt.analysis.result import Analysis
+from polyopt.arrays import Floats, confidence_level, whole_number
+from polyopt.errors import InputError, SolveError, listing, suggest
+from polyopt.estimation.result import Fit
+from polyopt.estimation.search import Optimum
+from polyopt.figures import panels, with_unit
+from polyopt.solvers.progress import Progress
+from polyopt.solvers.threads import one_blas_thread
+
+ERRORS = ("normal", "residuals")
+
+
+class Bootstrap(Analysis):
+    """The result of `po.bootstrap`.
+
+    Attributes:
+        samples: The parameters of each refit that converged, one in each row.
+        intervals: By name: estimate, bias, std_error, and the percentiles lower and upper.
+        failures: How many refits did not converge.
+        warnings: What to know before relying on the intervals.
+    """
+
+    def __init__(self, fit: Fit, samples: pd.DataFrame, failures: int, level: float) -> None:
+        self._fit, self._level = fit, level
+        self.samples: pd.DataFrame = samples
+        self.failures: int = failures
+        estimates = fit.parameters["estimate"]
+        # A refit leaves an undetermined parameter where it starts, which would pass for precision.
+        arbitrary = fit._precision.undetermined[fit._order]
+        spread = {
+            "bias": samples.mean() - estimates,
+            "std_error": samples.std(),
+            "lower": samples.quantile((1 - level) / 2),
+            "upper": samples.quantile((1 + level) / 2),
+        }
+        self.intervals: pd.DataFrame = estimates.to_frame().assign(**{k: v.mask(arbitrary) for k, v in spread.items()})
+        self.warnings = []
+        if failures:
+            self.warnings.append(f"{failures} refits failed and are left out, so the intervals may be too narrow.")
+        if arbitrary.any():
+            self.warnings.append(f"The data do not determine {listing(estimates.index[arbitrary], 25)}.")
+        if len(samples) * (1 - level) < 4 - 1e-9:
+            self.warnings.append(f"{len(samples)} samples are too few to place the ends of these intervals well.")
+
+    def _headlines(self) -> list[str]:
+        return [f"{100 * self._level:g} % percentile intervals from {len(self.samples):,} bootstrap samples."]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Bootstrap intervals": self.intervals}
+
+    def plot(self) -> Any:
+        """A Matplotlib figure with a histogram of each parameter, its estimate and its interval."""
+        figure, all_axes = panels(len(self.intervals), 3, 2.6)
+        for axes, (name, row) in zip(all_axes, self.intervals.iterrows(), strict=False):
+            axes.hist(self.samples[name].astype("float32"), bins=20, color="C0", alpha=0.6)
+            axes.axvline(row["estimate"], color="k", linewidth=1)
+            for end in row[["lower", "upper"]].dropna():
+                axes.axvline(end, color="C3", linestyle="--", linewidth=0.9)
+            unit = self._fit._problem.unknowns[self._fit._number(name)].quantity.unit
+            axes.set(xlabel=with_unit(name, unit), ylabel="samples")
+            axes.locator_params(axis="x", nbins=4)
+        return figure
+
+
+def bootstrap(
+    fit: Fit,
+    samples: int = 200,
+    level: float = 0.95,
+    *,
+    errors: str = "normal",
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Add new errors to the fitted values, measured inputs included, and fit again each time.
+
+    Args:
+        fit: The result of `po.fit`.
+        samples: How many data sets to make.
+        level: The confidence level.
+        errors: "normal" draws them with the fit's sigmas. "residuals" draws each column's own residuals again,
+            and so assumes neither their distribution nor their size.
+        seed: The same seed gives the same samples.
+        progress: Whether to report on standard error. By default a long run does, on a terminal.
+
+    Raises:
+        SolveError: If more than half of the refits fail.
+    """
+    count, reporter = whole_number(samples, "samples", least=2), Progress(progress)
+    level = confidence_level(level)
+    if errors not in ERRORS:
+        raise InputError(f"errors: there is no kind {errors!r}. {suggest(errors, ERRORS)}")
+    if errors == "residuals" and not require_fit(fit).dof:
+        raise InputError("The fit has no degrees of freedom, so it has no residuals to draw. Use errors='normal'.")
+    problem, rows, failure = require_fit(fit)._problem, [], None
+    with one_blas_thread():
+        for number, rng in enumerate(np.random.default_rng(whole_number(seed, "seed", least=0)).spawn(count)):
+            reporter.tick(f"bootstrap sample {number + 1} of {count}")
+            try:
+                optimum = _replicate(fit, _draw(fit, errors, rng), rng)
+            except SolveError as error:
+                failure = error
+                continue
+            rows.append(problem.decode(optimum.iterate.unknowns)[fit._order])
+    if 2 * len(rows) < count or len(rows) < 2:
+        raise SolveError(f"{count - len(rows)} of {count} bootstrap refits failed. The last: {failure}")
+    return Bootstrap(fit, pd.DataFrame(rows, columns=fit.parameters.index), count - len(rows), level)
+
+
+def _draw(fit: Fit, errors: str, rng: np.random.Generator) -> Floats:
+    """Weighted errors for all readings."""
+    iterate = fit._iterate
+    drawn = rng.standard_normal(len(iterate.weighted)) * np.sqrt(fit._precision.variance(False))
+    if errors == "residuals":
+        # A fit shrinks each residual by its leverage, and leaves some with no trace of their error.
+        left = 1 - fit._precision.gauss_newton.of(iterate.jacobian)
+        usable, restored = left > 1e-3, -iterate.weighted / np.sqrt(left.clip(min=1e-3))
+        for members in fit._readings.groupby("name").indices.values():
+            own = members[usable[members]]
+            pool = restored[own if len(own) >= 5 else usable]
+            drawn[members] = rng.choice(pool - pool.mean(), len(members))
+    return drawn
+
+
+def _replicate(fit: Fit, errors: Floats, rng: np.random.Generator) -> Optimum:
+    iterate, problem, blocks = fit._iterate, fit._problem, []
+    edges = np.cumsum([len(block.residuals) for block in iterate.blocks])[:-1]
+    for block, own in zip(iterate.blocks, np.split(errors, edges), strict=True):
+        run = block.run
+        blocks.append(block.for_run(run.with_targets(run.joined("targets") + block.misfits + run.whitening @ own)))
+    prior = problem.prior
+    targets = prior.root @ iterate.unknowns[prior.columns] + rng.standard_normal(len(prior))
+    varied = problem.varied(runs=[block.run for block in blocks], prior=replace(prior, targets=targets))
+    return refit(fit, varied, blocks)

@@ -1,0 +1,184 @@
+"""`po.profile_likelihood` and `po.joint_region`: intervals and regions that need no linearisation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from polyopt.analysis.refit import moved, refit, require_fit
+from polyopt.analysis.result import Analysis
+from polyopt.analysis.walk import Walk, walk
+from polyopt.arrays import Floats, whole_number
+from polyopt.errors import InputError, SolveError, listing
+from polyopt.estimation.result import Fit
+from polyopt.figures import panels, with_unit
+from polyopt.solvers.progress import Progress
+from polyopt.solvers.threads import one_blas_thread
+
+STRIDES = 4
+BETTER = 0.05  # a fall in chi-square that no tolerance explains
+
+
+class LikelihoodProfiles(Analysis):
+    """The result of `po.profile_likelihood`.
+
+    Attributes:
+        intervals: By name: estimate, lower, upper, and a note on an end that is open, on a bound or not found.
+        curves: For each name, the `rise` in chi-square at each `value` of the parameter.
+        threshold: The rise at which an interval ends.
+        warnings: What to know before relying on the intervals.
+    """
+
+    def __init__(self, fit: Fit, walks: dict[str, tuple[Walk, Walk]], level: float) -> None:
+        self._fit, self._level = fit, level
+        self.threshold: float = fit._precision.radius(level, False, 1) ** 2
+        self.curves: dict[str, pd.DataFrame] = {}
+        rows = {}
+        for name, (down, up) in walks.items():
+            number, points = fit._number(name), [*down.points[:0:-1], *up.points]
+            squares = np.array([point.iterate.sum_of_squares for point in points])
+            values = _decoded(fit, number, [point.iterate.unknowns[number] for point in points])
+            rises = (squares - fit.sum_of_squares) / _variance(fit)
+            self.curves[name] = pd.DataFrame({"value": values, "rise": rises})
+            notes = [_note(down, "below", "lower", values[0]), _note(up, "above", "upper", values[-1])]
+            ends = _decoded(fit, number, [down.end, up.end])
+            rows[name] = [fit.parameters.loc[name, "estimate"], *ends, "; ".join(filter(None, notes))]
+        columns = ["estimate", "lower", "upper", "note"]
+        self.intervals: pd.DataFrame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="name"), columns)
+        self.warnings = [
+            f"The fit is not the best optimum: chi-square is lower by {-curve['rise'].min():.3g} at {name} = "
+            f"{curve['value'][curve['rise'].idxmin()]:.6g}. Fit again from there, or with a `search`."
+            for name, curve in self.curves.items()
+            if curve["rise"].min() < -BETTER
+        ]
+        for how, text in (
+            ("open", "The data set no limit on one side or both of"),
+            ("failed", "An end was not found for"),
+        ):
+            names = [name for name, both in walks.items() if any(side.how == how for side in both)]
+            self.warnings += [f"{text} {listing(names, 25)}."] * bool(names)
+
+    def _headlines(self) -> list[str]:
+        return [
+            f"{100 * self._level:g} % profile-likelihood intervals: with the other unknowns refitted, chi-square "
+            f"rises by {self.threshold:.3g} at their ends."
+        ]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Profile-likelihood intervals": self.intervals}
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of each profile, beside the parabola that the standard error implies."""
+        fit = self._fit
+        figure, all_axes = panels(len(self.curves), 3, 2.8)
+        errors = fit._precision.errors("gauss-newton", False)
+        for axes, (name, curve) in zip(all_axes, self.curves.items(), strict=False):
+            number = fit._number(name)
+            unknown, deviates = fit._problem.unknowns[number], np.linspace(-1.1, 1.1, 41) * np.sqrt(self.threshold)
+            parabola = _decoded(fit, number, fit._iterate.unknowns[number] + deviates * errors[number])
+            axes.plot(parabola, deviates**2, color="0.6", linewidth=1, label="linearised")
+            axes.plot(curve["value"], curve["rise"], "o-", markersize=3, label="profile")
+            axes.axhline(self.threshold, color="C3", linestyle="--", linewidth=0.9, label=f"{100 * self._level:g} %")
+            wide = unknown.log and curve["value"].max() > 20 * curve["value"].min()
+            axes.set(xlabel=with_unit(name, unknown.quantity.unit), ylabel="rise in chi-square")
+            axes.set_xscale("log") if wide else axes.locator_params(axis="x", nbins=4)
+        figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+        return figure
+
+
+def profile_likelihood(
+    fit: Fit, parameters: Sequence[str] | None = None, level: float = 0.95, *, progress: bool | None = None
+) -> LikelihoodProfiles:
+    """Intervals from the likelihood itself: each parameter is moved, and the others refitted, until the data object.
+
+    Args:
+        fit: The result of `po.fit`.
+        parameters: The default is those that all experiments share or, without any, the local ones.
+        level: The confidence level.
+        progress: Whether to report on standard error. By default a long run does, on a terminal.
+    """
+    problem, reporter = require_fit(fit)._problem, Progress(progress)
+    shared = [unknown.name for unknown in problem.unknowns if unknown.experiment is None]
+    names = [parameters] if isinstance(parameters, str) else parameters or shared or list(fit.parameters.index)
+    numbers = {name: fit._number(name) for name in names}
+    if not numbers:
+        raise InputError("The fit has no parameter to profile.")
+    rise = fit._precision.radius(level, False, 1) ** 2 * _variance(fit)
+    walks: dict[str, tuple[Walk, Walk]] = {}
+    with one_blas_thread():
+        for name, number in numbers.items():
+            reporter.tick(f"profile {len(walks) + 1} of {len(numbers)}: {name}")
+            down, up = (walk(fit, fit._optimum, number, side, rise, STRIDES) for side in (-1, 1))
+            walks[name] = (down, up)
+    return LikelihoodProfiles(fit, walks, level)
+
+
+def joint_region(
+    fit: Fit, first: str, second: str, level: float = 0.95, *, slices: int = 15, progress: bool | None = None
+) -> pd.DataFrame:
+    """Points around the joint likelihood region of two parameters, with the other unknowns refitted at each.
+
+    The region is cut into `slices` across `first`, so it may bend like a banana. The column `note` marks
+    points where a bound cuts it. Where it is open in `second`, the point lies at that limit, such as infinity.
+
+    Raises:
+        SolveError: If the region is open in `first`, or the model cannot be fitted on its edge.
+    """
+    across, along = require_fit(fit)._number(first), fit._number(second)
+    if across == along:
+        raise InputError(f"A joint region needs two different parameters, but got {first!r} twice.")
+    count, reporter = whole_number(slices, "slices", least=3), Progress(progress)
+    top = fit.sum_of_squares + fit._precision.radius(level, False, 2) ** 2 * _variance(fit)
+    problem = fit._problem.varied(learns_noise=False)
+    with one_blas_thread():
+        tips = [walk(fit, fit._optimum, across, side, top - fit.sum_of_squares, STRIDES) for side in (-1, 1)]
+        if any(tip.how in ("open", "failed") for tip in tips):
+            raise SolveError(
+                f"The region has no end in {first!r}. Bound that parameter, or see po.profile_likelihood for its "
+                "open interval."
+            )
+        spine = [*tips[0].points[:0:-1], *tips[1].points]
+        path = np.array([point.iterate.unknowns for point in spine])
+        edges: list[list[tuple[float, float, str]]] = [[], []]
+        shares = (1 - np.cos(np.linspace(0, np.pi, count + 2))) / 2
+        for place, value in enumerate(tips[0].end + shares * (tips[1].end - tips[0].end)):
+            reporter.tick(f"slice {place + 1} of {len(shares)}")
+            guess = np.array([np.interp(value, path[:, across], column) for column in path.T])
+            tip = tips[bool(place)] if place in (0, len(shares) - 1) else None
+            if tip and tip.how == "crossed":
+                edges[bool(place)].append((value, guess[along], ""))
+                continue
+            near = spine[int(np.abs(path[:, across] - value).argmin())].iterate.blocks
+            centre = refit(fit, problem.pinned_at(guess, np.arange(len(guess)) == across), moved(near, guess))
+            for edge, side in zip(edges, (-1, 1), strict=True):
+                end = walk(fit, centre, along, side, max(top - centre.iterate.sum_of_squares, 1e-9 * top))
+                if end.how == "failed":
+                    raise SolveError(
+                        f"The model cannot be fitted on the region's edge at {first} = "
+                        f"{_decoded(fit, across, value):.6g}. Bound {second!r}, or lower the level."
+                    )
+                edge.append(
+                    (value, end.end, "open" if end.how == "open" else "bound" * bool(tip or end.how == "bound"))
+                )
+    firsts, seconds, notes = zip(*edges[0], *edges[1][::-1], edges[0][0], strict=True)
+    return pd.DataFrame({first: _decoded(fit, across, firsts), second: _decoded(fit, along, seconds), "note": notes})
+
+
+def _variance(fit: Fit) -> float:
+    return fit._precision.noise**2
+
+
+def _decoded(fit: Fit, number: int, variables: Any) -> Floats:
+    return np.exp(variables) if fit._problem.unknowns[number].log else np.asarray(variables, dtype=float)
+
+
+def _note(side: Walk, direction: str, bound: str, last: float) -> str:
+    notes = {
+        "open": f"open {direction}",
+        "bound": f"reaches its {bound} bound",
+        "failed": f"no fit {direction} {last:.5g}",
+    }
+    return notes.get(side.how, "")
