@@ -1,39 +1,14 @@
 """Each case runs as a user runs it, and shows what its description claims."""
 
-import json
 import re
 import runpy
-import subprocess
-import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import polyopt as po
+from tests.cases import frame, results, run
 from tests.conftest import ROOT
-
-
-def run(name, folder, *options):
-    command = [sys.executable, ROOT / "cases" / f"{name}.py", "--out", folder, *map(str, options)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=folder, timeout=400)
-
-
-def results(name, folder, *options):
-    """The fits and tables of each section, by its title."""
-    finished = run(name, folder, *options)
-    assert (finished.returncode, finished.stderr) == (0, "")
-    assert "<img" in (folder / "report.html").read_text()
-    result = json.loads((folder / "result.json").read_text())
-    assert result["format"] == 1
-    return {
-        section["title"]: [frame(item) if item["kind"] == "table" else item for item in section["items"]]
-        for section in result["sections"]
-    }
-
-
-def frame(table):
-    return pd.DataFrame(table["rows"], columns=table["columns"]).set_index(table["columns"][0])
 
 
 def test_ldpe_online(tmp_path):
