@@ -2,7 +2,8 @@
 
 Three experiments hardly tell Ap from At, nor Ad from f0. A D-optimal design chooses the temperature,
 both feeds and twelve sampling times of one more, given what the first fit knows. It is then run, and
-set beside a repeat of E1 with as many samples. The data are synthetic.
+set beside a repeat of E1 with as many samples. Conversion stays below 0.7, clear of the glass effect,
+whose onset the first fit cannot place. The data are synthetic.
 """
 
 import numpy as np
@@ -18,14 +19,14 @@ runs = experiments(reactor)
 first = po.fit(reactor, runs, unknowns(*STARTS), SIGMA)
 design = po.design(
     reactor,
-    inputs(stages=3),
+    inputs(stages=2),
     sigma=SIGMA,
     prior=first,
     times=np.arange(4, 241, 4),
     samples=12,
     spacing=4,
     conditions=SMALL,
-    path_constraints={"V": (0.05, 0.5), "X": (None, 0.9)},
+    path_constraints={"V": (0.05, 0.5), "X": (None, 0.7)},
     starts=1,
 )
 

@@ -12,7 +12,7 @@ from mma_data import DESIGNS, SIGMA, STARTS, experiments, unknowns
 
 import polyopt as po
 
-samples = option("--samples", 256, "bootstrap refits, and Sobol samples")
+samples = option("--samples", 128, "bootstrap refits, and Sobol samples")
 report = open_report(__doc__)
 reactor = po.models.mma()
 runs, sigma = experiments(reactor), dict.fromkeys(SIGMA, po.UnknownSigma())

@@ -18,11 +18,12 @@ SYSTEMS = {
     "AAc": ({"r1": 0.48, "r2": 0.95}, 0.2, (0.32, 0.81), (0.20, 0.73)),
     "AAm": ({"r1": 0.13, "r2": 0.84}, 0.1, (0.30, 0.91), (0.10, 0.84)),
 }
+unprinted = (float("nan"),) * 2
 for comonomer, (ratios, lowest, printed_rule, printed_evm) in SYSTEMS.items():
     rows = {"Tidwell-Mortimer": [*po.tidwell_mortimer(**ratios), *printed_rule]}
     for method, lower, sigma, printed in (
-        ("D-optimal, additive error", 0.01, {"F1_cum": 0.01}, ()),
-        ("relative error, exact feed", lowest, relative, ()),
+        ("D-optimal, additive error", 0.01, {"F1_cum": 0.01}, unprinted),
+        ("relative error, exact feed", lowest, relative, unprinted),
         ("errors in variables", lowest, relative | {"f1_0": po.Sigma(relative=0.01)}, printed_evm),
     ):
         controls = {"f1_0": po.Control(0.5, lower, 0.99)}

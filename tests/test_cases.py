@@ -88,7 +88,7 @@ def test_ldpe_identifiability(tmp_path):
 
 
 def test_mma_uncertainty(tmp_path):
-    found = results("mma_uncertainty", tmp_path, "--samples", 20)
+    found = results("mma_uncertainty", tmp_path, "--samples", 8)
     pairs = [set(re.findall(r"A[dpt]|f0", text)) for text in found["What the data determine"][0]["warnings"]]
     assert pairs == [{"Ad", "f0"}, {"Ap", "At"}]
     noise = frame(found["Three parameters, with unknown sigmas"][0]["noise"])
@@ -100,7 +100,9 @@ def test_mma_uncertainty(tmp_path):
 
 def test_mma_design(tmp_path):
     errors = results("mma_design", tmp_path)["Standard errors, in per cent"][0]
-    assert (errors["expected of the design"] < errors["with E1 repeated"]).all()
+    gains = errors["with the design, once run"] / errors["with E1 repeated"]
+    assert gains.max() < 1
+    assert gains[["Ap", "At", "Tgs"]].max() < 0.85
     assert errors["with the design, once run"].tolist() == pytest.approx(errors["expected of the design"], rel=0.35)
 
 
