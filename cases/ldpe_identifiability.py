@@ -7,19 +7,18 @@ synthetic.
 """
 
 import pandas as pd
-from common import open_report, option
+from common import open_report
 from ldpe_data import HOMOPOLYMERS, ONLINE, SIGMA, snapshot
 
 import polyopt as po
 
-sets = option("--sets", 6, "how many snapshots to use")
 report = open_report(__doc__)
 plant = po.models.ldpe()
 reactions = ["kp11", "kt11", "kfm1", "kfp", "ks[1]", "ksp[1]", "kb", "kbeta"]
 names = [prefix + name for prefix in ("", "E_", "dV_") for name in reactions]
 unknowns = {name: po.Parameter(log=name in reactions) for name in [*names, "Hr1"]}
 unknowns |= {name.split("[")[0]: po.Parameter(local=True, log=True) for name in ONLINE}
-found = po.identifiability(plant, [snapshot(grade) for grade in HOMOPOLYMERS[:sets]], unknowns, SIGMA)
+found = po.identifiability(plant, [snapshot(grade) for grade in HOMOPOLYMERS], unknowns, SIGMA)
 
 directions = {}
 for steps in found.combinations.query("exact")["steps"]:

@@ -80,8 +80,8 @@ def test_mma_estimation(tmp_path):
 
 
 def test_ldpe_identifiability(tmp_path):
-    found = results("ldpe_identifiability", tmp_path, "--sets", 3)
-    directions = found["Directions that change nothing"][0].fillna(0.0)
+    found = results("ldpe_identifiability", tmp_path)
+    directions = found["Directions that change nothing"][0].astype(float).fillna(0.0)
     # Multiplying kt by c^2 and every other constant by c, for any c(T, P).
     expected = np.kron(np.eye(3), [[1], [2], [1], [1], [1], [1], [1], [1]])
     assert directions.to_numpy() == pytest.approx(expected, abs=0.01)
