@@ -10,7 +10,7 @@ import numpy as np
 from polyopt.arrays import Floats, Indices
 
 # A method's whole memory, as arrays by name, so that any can be saved and resumed. It always holds the
-# "mean" and "covariance", and after a sample what was "predicted" for it.
+# "mean", and after a sample what was "predicted" for it. All but observers hold a "covariance" too.
 State = dict[str, Any]
 
 
@@ -35,6 +35,7 @@ class Sample:
     values: Floats
     sigma: Floats
     snapshot: Any = None  # for a steady reactor, its experiment
+    names: tuple[str, ...] = ()  # of each value
 
     def __len__(self) -> int:
         return len(self.values)
@@ -60,7 +61,15 @@ class Engine(Protocol):
 
 
 class Diverged(Exception):
-    """A method cannot go on. The message completes "The estimator stopped at t = ...: "."""
+    """A method cannot go on. The message completes "The estimator stopped at t = ...: ".
+
+    Attributes:
+        cure: Sentences that replace the tracker's general advice.
+    """
+
+    def __init__(self, message: str, cure: str = "") -> None:
+        super().__init__(message)
+        self.cure = cure
 
 
 def require_finite(values: Floats, what: str) -> Floats:

@@ -17,7 +17,8 @@ from polyopt.figures import panels, with_unit
 from polyopt.process.process import Process, require_process
 from polyopt.process.scenario import Conditions
 from polyopt.tracking.distributions import Mixture
-from polyopt.tracking.tracker import Estimate, Tracker
+from polyopt.tracking.mhe import MHE
+from polyopt.tracking.tracker import MEMORY, Estimate, Tracker
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,8 @@ class Track:
     """The estimate after each row of a table, by time.
 
     Attributes:
-        mean: Of each state, tracked constant and requested output; `std` likewise.
-        covariance: Rows by variables by variables, for the states and tracked constants.
+        mean: Of each state, tracked constant and requested output; `std` likewise, but blank for an observer.
+        covariance: Rows by variables by variables, for the states and tracked constants; NaN for an observer.
         innovations: Each measured value, minus what was predicted for it just before.
         steps: For each row, whether the method `failed`, any `note`, and the `seconds` taken.
         measured: The measured values, at the times they were drawn.
@@ -42,7 +43,7 @@ class Track:
     units: dict[str, str]
 
     def plot(self, names: Sequence[str] | None = None, truth: pd.DataFrame | None = None) -> Any:
-        """A Matplotlib figure of the estimates with bands of two standard deviations, beside any `truth`."""
+        """A Matplotlib figure of the estimates with any bands of two standard deviations, beside any `truth`."""
         names = list(self.mean.columns if names is None else [names] if isinstance(names, str) else names)
         for name in [name for name in names if name not in self.mean][:1]:
             raise InputError(f"There is no estimate of {name!r}. {suggest(name, self.mean.columns)}")
@@ -50,9 +51,10 @@ class Track:
         for axes, name in zip(all_axes, names, strict=False):
             mean, reach = self.mean[name], 2 * self.std[name]
             axes.set(xlabel=self.mean.index.name, ylabel=with_unit(name, self.units.get(name, "")))
-            axes.fill_between(
-                mean.index, mean - reach, mean + reach, alpha=0.25, linewidth=0, label="2 standard deviations"
-            )
+            if reach.notna().any():
+                axes.fill_between(
+                    mean.index, mean - reach, mean + reach, alpha=0.25, linewidth=0, label="2 standard deviations"
+                )
             axes.plot(mean, linewidth=1.2, label="estimate")
             if name in self.measured:
                 axes.plot(self.measured[name].dropna(), ".", color="C1", markersize=3, label="measured")
@@ -89,7 +91,8 @@ def track(
         process: The model.
         table: Measurements and inputs, with the continuous set's name as a column or index. An input holds
             until its next value. Blanks and uneven times are ordinary.
-        method: `MHE`, `EKF`, `UKF`, `RobustUKF`, `EnKF`, `ParticleFilter` or `EnKFGMM`.
+        method: `MHE`, `EKF`, `UKF`, `RobustUKF`, `EnKF`, `ParticleFilter` or `EnKFGMM`. Observers are methods too:
+            `ReducedObserver`, `GeometricObserver` and `RCMR`. They have no covariance, so their `std` is blank.
         prior: (mean, standard deviation) at the first row's time, before that row is used. A constant named
             here is tracked. A state that is left out starts exactly at its initial value.
         sigma: The standard deviation of each measured variable.
@@ -104,16 +107,18 @@ def track(
         seed: Of an ensemble's random numbers.
 
     Raises:
-        SolveError: If a filter leaves the range in which the model is defined.
+        SolveError: If a filter or an observer leaves the range in which the model is defined.
     """
     axes = require_process(process)._axes
     steady = bool(axes) and time is not None and time not in (axes[0].name, axes[0].local_name)
+    frame = _by_time(process, table, time)
+    delays = _delays(delays or {}, frame, steady)
+    memory = None if isinstance(method, MHE) else max(MEMORY, _rows_within(frame, max(delays.values(), default=0.0)))
     tracker = Tracker(
         process, method, prior=prior, sigma=sigma, process_noise=process_noise, conditions=conditions, bounds=bounds,
-        outputs=outputs, transition=transition, steady=steady, seed=seed,
+        outputs=outputs, transition=transition, steady=steady, memory=memory, seed=seed,
     )  # fmt: skip
-    frame = _by_time(process, table, time)
-    estimates = list(_run(tracker, frame, _delays(delays or {}, frame, steady), steady))
+    estimates = list(_run(tracker, frame, delays, steady))
     index = pd.Index([estimate.time for estimate in estimates], name=frame.index.name)
     steps = pd.DataFrame([(e.failed, e.note, e.seconds) for e in estimates], index, ["failed", "note", "seconds"])
     troubled = steps["note"][steps["note"].str.contains("not used|discretisation")]
@@ -168,6 +173,12 @@ def _delays(delays: Mapping[str, float], frame: pd.DataFrame, steady: bool) -> d
     return {name: delay for name, delay in delays.items() if delay}
 
 
+def _rows_within(frame: pd.DataFrame, delay: float) -> int:
+    """The most rows that pass before a late value arrives."""
+    times = frame.index.to_numpy()
+    return int((np.searchsorted(times, times + delay, side="right") - np.arange(len(times))).max())
+
+
 def _run(tracker: Tracker, frame: pd.DataFrame, delays: Mapping[str, float], steady: bool) -> Iterator[Estimate]:
     if steady:
         yield from (tracker.update(time, rows.reset_index(drop=True)) for time, rows in frame.groupby(level=0))
@@ -181,7 +192,12 @@ def _run(tracker: Tracker, frame: pd.DataFrame, delays: Mapping[str, float], ste
         tracker.prepare(time)
         updates = [tracker.update(time, dict(zip(prompt.columns, values, strict=True)))]
         while pending and pending[0][0] <= time + slack:
-            _, drawn, name, value = pending.pop(0)
-            updates.append(tracker.update(drawn, {name: value}))
+            arrival, drawn, name, value = pending.pop(0)
+            late = {name: value}
+            # Values that were drawn and arrive together need one replay between them.
+            while pending and pending[0][:2] == (arrival, drawn) and pending[0][2] not in late:
+                _, _, name, value = pending.pop(0)
+                late[name] = value
+            updates.append(tracker.update(drawn, late))
         note = "; ".join(dict.fromkeys(update.note for update in updates if update.note))
         yield replace(updates[-1], note=note, seconds=sum(update.seconds for update in updates))

@@ -24,7 +24,10 @@ from polyopt.tracking.mhe import MHE, MovingHorizon
 from polyopt.tracking.problem import Problem, Row
 from polyopt.tracking.snapshots import Snapshots
 
-MEMORY = 20  # rows that a filter can go back over
+MEMORY = 20  # rows that a filter or an observer can go back over, by default
+_OUT_OF_RANGE = "It may have left the range in which the model is defined."
+_FILTER_CURE = f"{_OUT_OF_RANGE} Narrow the prior, or use po.MHE or an ensemble with bounds."
+_OBSERVER_CURE = f"{_OUT_OF_RANGE} Start it nearer the truth, tune it more gently, or use po.MHE."
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Estimate:
 
     Attributes:
         mean: Of each state, tracked constant and requested output, by name; `std` likewise.
-        covariance: Of the states and tracked constants, in that order.
+        covariance: Of the states and tracked constants, in that order. An observer has none: this and `std` are NaN.
         innovations: The latest values, minus what was predicted for them.
         failed: Whether the method could not use the latest sample, and gives its prediction.
         note: Anything to know of this step, such as a late sample that could not be used.
@@ -66,6 +69,7 @@ class Tracker:
 
     Args:
         steady: Each sample is a table: a snapshot of a steady reactor.
+        memory: How many rows a late sample may lie back: by default MHE's horizon, or else 20.
     """
 
     def __init__(
@@ -81,6 +85,7 @@ class Tracker:
         outputs: Sequence[str] = (),
         transition: Mapping[str, str] | None = None,
         steady: bool = False,
+        memory: int | None = None,
         seed: int = 0,
     ) -> None:
         if not callable(getattr(method, "_engine", None)) or isinstance(method, type):
@@ -92,7 +97,8 @@ class Tracker:
         )
         self._engine = method._engine(problem.model, problem.prior, problem.noise)
         self._seed = whole_number(seed, "seed", least=0)
-        self._memory = method.horizon if isinstance(method, MHE) else MEMORY
+        usual = method.horizon if isinstance(method, MHE) else MEMORY
+        self._memory = usual if memory is None else whole_number(memory, "memory")
         self._names = [*problem.model.names, *(quantity.name for quantity in problem.reported)]
         self._identity = {"method": type(method).__name__, "tracked": problem.model.names, "memory": self._memory}
         if isinstance(method, MHE):
@@ -113,13 +119,13 @@ class Tracker:
             for leg in early:
                 state = self._engine.step(state, leg, self._blank(leg, before.held), rng)
             sample, names = problem.sample(row, held, state["mean"])
-            state = self._engine.step(state, last, sample, rng)
-            if not np.isfinite(np.append(state["mean"], state["covariance"])).all():
+            state = self._engine.step(state, last, replace(sample, names=tuple(names)), rng)
+            if not np.isfinite(np.append(state["mean"], state.get("covariance", []))).all():
                 raise Diverged("the estimate is no longer finite")
         except (Diverged, np.linalg.LinAlgError) as error:
+            cure = getattr(error, "cure", "") or (_FILTER_CURE if "covariance" in before.state else _OBSERVER_CURE)
             raise SolveError(
-                f"The estimator stopped at {row.time:g}: {error}. It may have left the range in which the model is "
-                "defined. Narrow the prior, or use po.MHE or an ensemble with bounds.",
+                f"The estimator stopped at {row.time:g}: {error}. {cure}",
                 dict(zip(problem.model.names, before.state["mean"].tolist(), strict=True)),
             ) from error
         misses = sample.values - state["predicted"]
@@ -180,7 +186,8 @@ class Tracker:
 
     def _estimate(self, note: str, seconds: float) -> Estimate:
         last = self._entries[-1]
-        mean, covariance = last.state["mean"], last.state["covariance"]
+        mean = last.state["mean"]
+        covariance = last.state.get("covariance", np.full((len(mean), len(mean)), np.nan))
         values, variances = self._problem.derived(last.row.time, last.held, mean, covariance)
         deviations = np.sqrt(np.append(np.diag(covariance), variances).clip(min=0.0))
         return Estimate(
