@@ -1,0 +1,1 @@
+"""Long-chain branching and scission in stirred tanks in series."""
