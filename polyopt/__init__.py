@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from polyopt.estimation.result import Fit
     from polyopt.optimization.closed_loop import ClosedLoop, closed_loop
     from polyopt.optimization.inputs import Control, Term
+    from polyopt.optimization.linearizing import Linearizing
     from polyopt.optimization.nmpc import NMPC
     from polyopt.optimization.optimize import optimize, trade_off
     from polyopt.optimization.pid import PID
@@ -31,15 +32,22 @@ if TYPE_CHECKING:
     from polyopt.simulation.simulate import simulate
     from polyopt.simulation.steady import steady_states
     from polyopt.solvers.ipopt import Ipopt
+    from polyopt.study.stored import Result, load
+    from polyopt.tables.reader import read_table
     from polyopt.tracking.distributions import Mixture
     from polyopt.tracking.ekf import EKF
     from polyopt.tracking.enkf import EnKF
+    from polyopt.tracking.geometric import GeometricObserver
     from polyopt.tracking.gmm import EnKFGMM
     from polyopt.tracking.mhe import MHE
+    from polyopt.tracking.observability import observability
     from polyopt.tracking.particles import ParticleFilter
+    from polyopt.tracking.rcmr import RCMR
+    from polyopt.tracking.reduced import ReducedObserver
     from polyopt.tracking.robust_ukf import RobustUKF
     from polyopt.tracking.track import Track, track
     from polyopt.tracking.tracker import Estimate, Tracker
+    from polyopt.tracking.tuning import tune_noise
     from polyopt.tracking.ukf import UKF
 
 __version__ = "0.1.0"
@@ -48,6 +56,7 @@ __all__ = [
     "MHE",
     "NMPC",
     "PID",
+    "RCMR",
     "UKF",
     "Bootstrap",
     "ClosedLoop",
@@ -58,11 +67,13 @@ __all__ = [
     "Estimate",
     "Experiment",
     "Fit",
+    "GeometricObserver",
     "Identifiability",
     "InfeasibleError",
     "InputError",
     "Ipopt",
     "LikelihoodProfiles",
+    "Linearizing",
     "Mesh",
     "Mixture",
     "ModelError",
@@ -74,7 +85,9 @@ __all__ = [
     "Process",
     "Profile",
     "Recipe",
+    "ReducedObserver",
     "Report",
+    "Result",
     "RobustUKF",
     "Sigma",
     "SobolIndices",
@@ -91,9 +104,12 @@ __all__ = [
     "fit",
     "identifiability",
     "joint_region",
+    "load",
     "models",
+    "observability",
     "optimize",
     "profile_likelihood",
+    "read_table",
     "simulate",
     "sobol",
     "steady_states",
@@ -101,6 +117,7 @@ __all__ = [
     "to_pyomo",
     "track",
     "trade_off",
+    "tune_noise",
 ]
 
 # Pyomo, CasADi and SciPy take seconds to import, so each name is loaded on first use.
@@ -115,9 +132,11 @@ _HOMES = {
     "Estimate": "tracking.tracker",
     "Experiment": "estimation.inputs",
     "Fit": "estimation.result",
+    "GeometricObserver": "tracking.geometric",
     "Identifiability": "analysis.identifiability",
     "Ipopt": "solvers.ipopt",
     "LikelihoodProfiles": "analysis.profiles",
+    "Linearizing": "optimization.linearizing",
     "MHE": "tracking.mhe",
     "Mesh": "collocation.mesh",
     "Mixture": "tracking.distributions",
@@ -129,8 +148,11 @@ _HOMES = {
     "Population": "estimation.global_search",
     "Process": "process.process",
     "Profile": "process.profile",
+    "RCMR": "tracking.rcmr",
     "Recipe": "optimization.result",
+    "ReducedObserver": "tracking.reduced",
     "Report": "report.report",
+    "Result": "study.stored",
     "RobustUKF": "tracking.robust_ukf",
     "Sigma": "estimation.inputs",
     "SobolIndices": "analysis.sobol",
@@ -147,8 +169,11 @@ _HOMES = {
     "fit": "estimation.fit",
     "identifiability": "analysis.identifiability",
     "joint_region": "analysis.profiles",
+    "load": "study.stored",
+    "observability": "tracking.observability",
     "optimize": "optimization.optimize",
     "profile_likelihood": "analysis.profiles",
+    "read_table": "tables.reader",
     "simulate": "simulation.simulate",
     "sobol": "analysis.sobol",
     "steady_states": "simulation.steady",
@@ -156,6 +181,7 @@ _HOMES = {
     "to_pyomo": "collocation.export",
     "track": "tracking.track",
     "trade_off": "optimization.optimize",
+    "tune_noise": "tracking.tuning",
 }
 
 

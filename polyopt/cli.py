@@ -1,5 +1,6 @@
 """The command line."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,11 @@ import polyopt as po
 
 BAD_INPUT = 2
 FAILED_SOLVE = 3
+INTERRUPTED = 130
+
+# Each command imports what it needs when it runs, since the solvers take seconds to load.
+Study = Annotated[Path, typer.Argument(help="The study's TOML file.", show_default=False)]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in that folder.")]
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -30,12 +36,53 @@ def options(
 
 
 @app.command()
+def models(name: Annotated[str | None, typer.Argument(help="A model to describe.")] = None) -> None:
+    """List the built-in models, or the variables and constants of one."""
+    from polyopt.study import catalogue
+
+    print(catalogue.list_models() if name is None else catalogue.describe_model(name))
+
+
+@app.command()
+def new(
+    model: Annotated[str, typer.Argument(help="A name from `polyopt models`.")],
+    folder: Annotated[Path, typer.Argument(help="Where to put it.")],
+) -> None:
+    """Start a study of a built-in model, with sample data."""
+    from polyopt.study import catalogue
+
+    study = catalogue.new_study(model, folder)
+    print(f"Wrote {study} and its synthetic data. Next: polyopt run {study} --out {folder / 'result'}")
+
+
+@app.command()
+def check(study: Study) -> None:
+    """Read a study and its data, and say what was found. Nothing is solved."""
+    from polyopt.study import commands
+
+    print(commands.check(study))
+
+
+@app.command()
+def run(
+    study: Study,
+    out: Annotated[Path, typer.Option(help="The folder for result.json and report.html.")],
+    overwrite: Overwrite = False,
+    tables: Annotated[str | None, typer.Option(metavar="csv|xlsx", help="Also write the tables in this form.")] = None,
+) -> None:
+    """Run a study, and write its result and report."""
+    from polyopt.study import commands
+
+    print(commands.run(study, out, overwrite, tables, {}))
+
+
+@app.command()
 def demo(
     out: Annotated[Path | None, typer.Option(help="Also write result.json and report.html to this folder.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result there.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Fit the 13-zone LDPE reactor to six synthetic data sets, by errors in variables."""
-    from polyopt.demo import fit_snapshots  # slow to import, and --help should not wait for it
+    from polyopt.demo import fit_snapshots
 
     report = None if out is None else po.Report(out, "LDPE reactor: six synthetic data sets", overwrite=overwrite)
     print("Fitting the 13-zone LDPE reactor to six synthetic data sets.", flush=True)
@@ -55,6 +102,9 @@ def demo(
 
 
 def main() -> None:
+    """Typer itself ends with INTERRUPTED at Ctrl-C, and with BAD_INPUT for a wrong argument."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name from a file may not fit the terminal's code page
     try:
         app()
     except po.PolyoptError as error:

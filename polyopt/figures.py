@@ -1,24 +1,47 @@
-"""What all figures share."""
+"""What all figures and notebook displays share."""
 
 from __future__ import annotations
 
+import html
+import io
 import math
+from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 WIDTH = 10.0  # inches
 MOST_PANELS = 24
+FEWEST_BINS = 5  # an indexed output with as many members is drawn as a distribution
+
+
+@cache
+def _figure_class() -> type:
+    from matplotlib.figure import Figure  # slow to import
+
+    class Displayed(Figure):
+        """A notebook shows a plain Figure only once pyplot has been used."""
+
+        def _repr_png_(self) -> bytes:
+            self.savefig(image := io.BytesIO(), format="png")
+            return image.getvalue()
+
+    return Displayed
 
 
 def panels(count: int, across: int, height: float) -> tuple[Any, list[Any]]:
     """A Matplotlib figure, and axes for as many of `count` plots as a page can show."""
-    from matplotlib.figure import Figure  # slow to import
-
     count = min(count, MOST_PANELS)
     across = min(count, across)
     down = math.ceil(count / across)
-    figure = Figure(figsize=(WIDTH, down * height + 0.5), layout="constrained")
+    figure = _figure_class()(figsize=(WIDTH, down * height + 0.5), layout="constrained")
     return figure, [figure.add_subplot(down, across, i + 1) for i in range(count)]
 
 
 def with_unit(name: str, unit: str) -> str:
     return name if unit in ("", "-") else f"{name} [{unit}]"
+
+
+def notebook_html(sentences: Iterable[str], warnings: Iterable[str], tables: Iterable[Any]) -> str:
+    parts = [f"<p>{html.escape(' '.join(sentences))}</p>"]
+    parts += [f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in warnings]
+    return "".join(parts + [table.to_html(max_rows=40, na_rep="", float_format="{:.5g}".format) for table in tables])

@@ -18,7 +18,7 @@ from polyopt.estimation.noise import check_sigma, require_mapping
 from polyopt.estimation.prediction import runs_to_predict
 from polyopt.estimation.prior import Knowledge, fitted_values, make_prior, read_knowledge
 from polyopt.estimation.problem import Decisions, as_parameter, make_unknown
-from polyopt.estimation.table import read_table
+from polyopt.estimation.table import sort_columns
 from polyopt.optimization.goals import Limit, read_limits
 from polyopt.optimization.inputs import Bounds, Control
 from polyopt.optimization.problem import read_knobs
@@ -133,7 +133,7 @@ class Plan:
             wanted[limit.name] = wanted.get(limit.name, False) | own
         index = index_of(process, np.append(self.times, grid) if process._axes else None)
         frame = pd.DataFrame({label: np.where(own, 0.0, np.nan) for label, own in wanted.items()}, index)
-        (self.run,), _ = runs_to_predict("design", process, read_table(process, frame, "The design"), settings)
+        (self.run,), _ = runs_to_predict("design", process, sort_columns(process, frame, "The design"), settings)
         self.unmeasured = {Ref(readings.quantity) for readings in self.run.readings}
         names = np.repeat([readings.name for readings in self.run.readings], list(map(len, self.run.readings)))
         places = self.run.joined("rows")

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from polyopt.estimation.summary import WIDTH
+from polyopt.figures import notebook_html
 
 
 class Analysis(ABC):
@@ -32,6 +33,9 @@ class Analysis(ABC):
         sentences = [*self._headlines(), *(f"Warning: {warning}" for warning in self.warnings)]
         tables = [table.to_string(float_format="{:.5g}".format, na_rep="-") for table in self._tables().values()]
         return "\n\n".join(["\n".join(textwrap.fill(sentence, WIDTH) for sentence in sentences), *tables])
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._headlines(), self.warnings, self._tables().values())
 
     def __repr__(self) -> str:
         return self.summary()

@@ -22,7 +22,7 @@ from polyopt.estimation.prediction import predicted_values, runs_to_predict, sim
 from polyopt.estimation.problem import Decisions, Problem
 from polyopt.estimation.run import Run, profiles_in
 from polyopt.estimation.search import NEGLIGIBLE_ERROR, Optimum
-from polyopt.estimation.table import Table, read_table
+from polyopt.estimation.table import Table, sort_columns
 from polyopt.process.graph import Quantity, Ref
 from polyopt.process.process import Process
 from polyopt.process.profile import Setting
@@ -59,7 +59,7 @@ class Prediction:
         if table is not None and table.positions:
             settings = {**profiles_in(table), **settings}
         frame = _frame(process, table, outputs, times)
-        wanted = read_table(process, frame, table.context if table else "bands")
+        wanted = sort_columns(process, frame, table.context if table else "bands")
         for column in wanted.settings:
             if column.name in outputs:
                 raise InputError(f"outputs: {column.name!r} is a constant or an input. Use `derived` for a parameter.")

@@ -65,5 +65,5 @@ def fit(
     reporter = Progress(progress, "sum of squares")
     problem = Problem(process, experiments, estimate, sigma, error_covariance, conditions, prior=prior, loss=loss)
     local = Search(problem, mesh, solver, reporter)
-    with one_blas_thread():
+    with one_blas_thread(), reporter.interruptible():
         return Fit(search_globally(local, search), local)

@@ -206,6 +206,8 @@ def search_globally(search: Search, method: object) -> Optima:
             optima.add(local.run(second_opinion=not number))
         except SolveError as error:
             optima.failures, first_error = optima.failures + 1, first_error or error
+        if optima.found:
+            search.progress.latest = optima.found[0].iterate.named
         search.iterations += local.iterations
     if first_error and not optima.found:
         message = f"None of the {len(points)} starts led to an optimum. From the given start: {first_error}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -104,6 +105,22 @@ class Experiment:
         self.sigma = dict(sigma) if isinstance(sigma, Mapping) else sigma
         self.error_covariance = error_covariance
         self.process = None if process is None else require_process(process)
+
+    @classmethod
+    def from_table(cls, table: pd.DataFrame, conditions: Conditions | None = None) -> list[Experiment]:
+        """One for each name in the column `experiment` of a table, such as `po.sort_columns` gives.
+
+        A column named like `sigma(T)` becomes the sigma of T. An experiment drops the columns that only others fill.
+        """
+        if not isinstance(table, pd.DataFrame):
+            raise InputError(f"from_table needs a DataFrame, but got {type(table).__name__}.")
+        names = table.get("experiment", [next(iter(table.attrs.get("sources", ())), "experiment 1")] * len(table))
+        experiments, planned = [], table.isna().all()
+        for name, rows in table.groupby(np.asarray(names), sort=False, dropna=False):
+            rows = rows.loc[:, rows.notna().any() | planned].drop(columns="experiment", errors="ignore")
+            sigmas = {column[6:-1]: column for column in map(str, rows) if re.fullmatch(r"sigma\(.+\)", column)}
+            experiments.append(cls(rows, conditions, str(name), sigma=sigmas))
+        return experiments
 
     def __repr__(self) -> str:
         return f"Experiment({self.name!r}, {len(self.table)} rows of {', '.join(map(str, self.table.columns))})"

@@ -31,6 +31,8 @@ DAMPING = 1e-6
 # Moving a held unknown by ten times its scale costs as much as a residual of one standard deviation.
 PULL = 1e-2
 
+Watcher = Callable[[float, Floats], None]
+
 
 @dataclass
 class Assessment:
@@ -85,8 +87,7 @@ class Iterate:
         return list(dict.fromkeys(name for block in self.blocks for name in block.outside_bounds()))
 
     def named(self) -> dict[str, float]:
-        values = self.problem.decode(self.unknowns)
-        return {unknown.name: float(value) for unknown, value in zip(self.problem.unknowns, values, strict=True)}
+        return self.problem.named(self.unknowns)
 
     @cached_property
     def scales(self) -> Floats:
@@ -192,13 +193,13 @@ class Iterate:
         return assessment.step <= FLAT and np.sqrt(others.decrease) <= STATIONARY * self.noise
 
     def improved(
-        self, solver: ipopt.Ipopt, options: Mapping[str, Any], noise: float, held: Mask, watch: Callable[[float], None]
+        self, solver: ipopt.Ipopt, options: Mapping[str, Any], noise: float, held: Mask, watch: Watcher
     ) -> tuple[Iterate, Outcome]:
         """Run IPOPT from here.
 
         Args:
             held: Unknowns to pull gently back to their present values.
-            watch: Hears the sum of squares at each iteration.
+            watch: Hears the sum of squares and the unknowns at each iteration.
         """
         problem, count = self.problem, len(self.unknowns)
         parts, columns = [], [[self.scales, problem.encoded("lower"), problem.encoded("upper"), np.zeros(count)]]
@@ -221,7 +222,7 @@ class Iterate:
         damping, pulls = np.zeros((2, count))
         damping[: len(held)], pulls[: len(held)] = DAMPING, PULL * held
         program = JoinedProgram(parts, scales, lower, upper, squared, pulls, damping, **robust)
-        program.on_iteration = lambda x: watch(program.squares(x) * noise**2)
+        program.on_iteration = lambda x: watch(program.squares(x) * noise**2, x[: len(held)] * self.scales)
         if any(len(block.run.system.zones) > 1 for block in self.blocks):
             # Chains of zones give tiny pivots, and so a false inertia that costs iterations.
             options = {"mumps_pivtol": 1e-4, **options}

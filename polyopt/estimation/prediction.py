@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from polyopt.arrays import Floats
-from polyopt.errors import SolveError
+from polyopt.errors import InputError, SolveError, listing
 from polyopt.estimation.noise import Noise
+from polyopt.estimation.problem import applicable
 from polyopt.estimation.run import Run, make_runs
 from polyopt.estimation.starts import measured_scalars
 from polyopt.estimation.table import Table
 from polyopt.process.graph import Quantity, Ref
 from polyopt.process.process import Process
 from polyopt.process.profile import Setting
+from polyopt.process.scenario import read_conditions
 from polyopt.simulation.boundary import Solution, solve_scenario
 from polyopt.simulation.simulate import TOLERANCE
 
@@ -29,6 +32,25 @@ def predict(name: str, process: Process, table: Table, settings: Mapping[Quantit
         for readings, own in zip(run.readings, run.split(values), strict=True):
             predicted[readings.name][readings.rows] = own
     return table.frame.assign(**predicted).drop(columns=table.from_index)
+
+
+def settings_to_predict(
+    process: Process, table: Table | None, own: Mapping[Quantity, Setting], fitted: Mapping[str, Any]
+) -> tuple[dict[Quantity, Setting], set[Quantity]]:
+    """A new experiment's settings, with the `fitted` conditions where it is silent; and what it sets itself."""
+    given = {*own, *(q for column in (table.settings if table else ()) for q in column.members)}
+    common = read_conditions(process, applicable(process, fitted), "conditions")
+    return {**{q: value for q, value in common.items() if q not in given}, **own}, given
+
+
+def require_locals(process: Process, table: Table | None, given: set[Quantity], local: Sequence[str]) -> None:
+    missing = [name for name in local if not given.issuperset(process._matches(name))]
+    if missing:
+        raise InputError(
+            f"{table.context if table else 'A prediction'} needs values for the local parameters "
+            f"{listing(missing)}. Name a fitted experiment, put them in a new one's conditions, or fit them to "
+            "it with conditions=fit.conditions()."
+        )
 
 
 def runs_to_predict(

@@ -19,12 +19,15 @@ from polyopt.estimation.loss import Loss, read_loss
 from polyopt.estimation.noise import Noise, require_mapping, sigma_columns
 from polyopt.estimation.prior import fitted_values, make_prior, read_knowledge
 from polyopt.estimation.run import Run, make_runs
-from polyopt.estimation.table import Table, read_table
+from polyopt.estimation.table import Table, sort_columns
 from polyopt.estimation.variance import NoiseEstimate, Variances, with_common_sigma
 from polyopt.process.graph import Quantity
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import Profile, Setting
 from polyopt.process.scenario import Conditions, known_for, read_conditions, require_settable, require_smooth_in
+
+MOST_VALUES = 5_000_000
+MOST_RUNS = 10_000
 
 
 @dataclass
@@ -79,11 +82,11 @@ class Problem:
         if conditions is not None and not isinstance(conditions, Mapping | pd.Series):
             raise InputError(f"conditions must be a dict of values by name, but is a {type(conditions).__name__}.")
         self.conditions = {} if conditions is None else dict(conditions.items())
-        self._estimate = {name: as_parameter(name, value) for name, value in estimate.items()}
-        self._sigma = require_mapping(sigma, "sigma")
-        self._covariance = error_covariance
+        self.estimate = {name: as_parameter(name, value) for name, value in estimate.items()}
+        self.sigma = require_mapping(sigma, "sigma")
+        self.error_covariance = error_covariance
         processes = [experiment.process or process for experiment in self.experiments.values()]
-        for context, named in (("estimate", estimate), ("sigma", self._sigma), ("conditions", self.conditions)):
+        for context, named in (("estimate", estimate), ("sigma", self.sigma), ("conditions", self.conditions)):
             for name in named:
                 if not any(candidate._matches(name) for candidate in processes):
                     processes[0]._find(name, context)
@@ -92,6 +95,8 @@ class Problem:
         self.runs: list[Run] = []
         self.decisions: list[Decisions] = []
         self._overridden: set[str] = set()
+        if sum(int(experiment.table.count().sum()) for experiment in self.experiments.values()) > MOST_VALUES:
+            raise InputError(f"A fit takes at most {MOST_VALUES:,} values. Average the data over longer intervals.")
         for name, experiment in self.experiments.items():
             self._add(name, experiment)
         given = {q.name for run in self.runs for q in (k.state or k for k in run.scenarios[0].settings)}
@@ -148,6 +153,10 @@ class Problem:
         return np.array([unknown.experiment is None for unknown in self.unknowns])
 
     @property
+    def local_names(self) -> list[str]:
+        return list(dict.fromkeys(u.quantity.name for u in self.unknowns if u.experiment and u.sigma is None))
+
+    @property
     def logs(self) -> Mask:
         return np.array([unknown.log for unknown in self.unknowns])
 
@@ -161,24 +170,24 @@ class Problem:
 
     def read(self, name: str, experiment: Experiment) -> tuple[Process, Table, dict[Quantity, Setting]]:
         """An experiment's model, table and own conditions."""
-        process, context = experiment.process or self.process, f"Experiment {name!r}"
-        ignored = sigma_columns([self._sigma, require_mapping(experiment.sigma, f"{context}: sigma")])
-        table = read_table(process, experiment.table, context, ignored)
-        own = read_conditions(process, experiment.conditions, f"{context}: conditions")
-        for column in table.settings:
-            if any(quantity in own for quantity in column.members):
-                raise InputError(f"{context}: {column.name!r} is both a column and a condition. Keep one.")
-        return process, table, own
+        process = experiment.process or self.process
+        return process, *read_experiment(process, name, experiment, self.sigma)
 
     def _add(self, name: str, experiment: Experiment) -> None:
         process, table, own = self.read(name, experiment)
+        if process._axes and not table.positions and len(table.labels) > MOST_RUNS:
+            raise InputError(
+                f"{table.context} has no column {process._axes[0].local_name!r}, so each of its {len(table.labels):,} "
+                "rows "
+                f"is a run of its own; the limit is {MOST_RUNS:,}. Add that column, or average the rows."
+            )
         common = read_conditions(process, applicable(process, self.conditions), "conditions")
-        sigmas = [applicable(process, self._sigma), require_mapping(experiment.sigma, "sigma")]
-        covariance = self._covariance if experiment.error_covariance is None else experiment.error_covariance
+        sigmas = [applicable(process, self.sigma), require_mapping(experiment.sigma, "sigma")]
+        covariance = self.error_covariance if experiment.error_covariance is None else experiment.error_covariance
         noise = Noise(process, table, sigmas, covariance, name)
         in_table = {quantity for column in table.settings for quantity in column.members}
         estimated: dict[Quantity, int] = {}
-        for quantity, parameter in process._expand(applicable(process, self._estimate), "estimate").items():
+        for quantity, parameter in process._expand(applicable(process, self.estimate), "estimate").items():
             require_settable(quantity, "estimate")
             if quantity in common:
                 raise InputError(f"{quantity.name!r} is both in `estimate` and in `conditions`. Keep one.")
@@ -270,6 +279,24 @@ class Problem:
         with np.errstate(over="ignore"):
             return np.where(logs, np.exp(np.where(logs, variables, 0.0)), variables)
 
+    def named(self, variables: Floats) -> dict[str, float]:
+        return dict(zip((unknown.name for unknown in self.unknowns), self.decode(variables).tolist(), strict=True))
+
+
+def read_experiment(
+    process: Process, name: str, experiment: Experiment, sigma: Mapping[str, Any]
+) -> tuple[Table, dict[Quantity, Setting]]:
+    """Its table, and its own conditions."""
+    source = experiment.table.attrs.get("sources", {}).get(name)
+    context = f"Experiment {name!r}" + (f" ({source})" if source else "")
+    ignored = sigma_columns([sigma, require_mapping(experiment.sigma, f"{context}: sigma")])
+    table = sort_columns(process, experiment.table, context, ignored)
+    own = read_conditions(process, experiment.conditions, f"{context}: conditions")
+    for column in table.settings:
+        if any(quantity in own for quantity in column.members):
+            raise InputError(f"{context}: {column.name!r} is both a column and a condition. Keep one.")
+    return table, own
+
 
 def applicable(process: Process, named: Mapping[str, Any]) -> dict[str, Any]:
     """The entries that one of several reactor configurations knows."""
@@ -281,6 +308,8 @@ def named_experiments(experiments: Experiment | Sequence[Experiment]) -> dict[st
     listed: list[Any] = [experiments] if single else list(experiments)  # type: ignore[arg-type]
     if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
         raise InputError("A fit needs a list of po.Experiment. Wrap each table in one.")
+    if len(listed) > MOST_RUNS:
+        raise InputError(f"A fit takes at most {MOST_RUNS:,} experiments, but got {len(listed):,}. Fit them in groups.")
     named = {}
     for number, experiment in enumerate(listed, 1):
         name = f"experiment {number}" if experiment.name is None else experiment.name

@@ -13,20 +13,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from polyopt.arrays import whole_number
-from polyopt.errors import InputError, listing, suggest
+from polyopt.errors import InputError, suggest
 from polyopt.estimation import diagnostics
 from polyopt.estimation.bands import Derived, Prediction, Subject
 from polyopt.estimation.export import export_fit
 from polyopt.estimation.global_search import Optima
 from polyopt.estimation.goodness import LackOfFit, lack_of_fit, log_likelihood, readings_table
 from polyopt.estimation.inputs import Experiment
-from polyopt.estimation.prediction import predict
+from polyopt.estimation.plots import FitPlots
+from polyopt.estimation.prediction import predict, require_locals, settings_to_predict
 from polyopt.estimation.prior import Knowledge
-from polyopt.estimation.problem import applicable
+from polyopt.estimation.sampling import Spread
 from polyopt.estimation.search import Search
-from polyopt.estimation.summary import data_warnings, headlines, summarise, warnings_of
+from polyopt.estimation.summary import data_warnings, headlines, summarise, verdict, warnings_of
 from polyopt.estimation.variance import Law
+from polyopt.figures import notebook_html
 from polyopt.process.graph import Quantity
 from polyopt.process.profile import Setting
 from polyopt.process.scenario import read_conditions
@@ -291,12 +292,9 @@ class Fit:
         For a fitted experiment they include its own conditions, local parameters and reconciled inputs;
         but not inputs that differ between the rows of a steady table.
         """
-        problem = self._problem
-        shared = {
-            u.name: float(x) for u, x in zip(problem.unknowns, self._estimates, strict=True) if u.experiment is None
-        }
         if experiment is None:
-            return problem.conditions | shared
+            estimates = zip(self._problem.unknowns, self._estimates.tolist(), strict=True)
+            return self._problem.conditions | {u.name: value for u, value in estimates if u.experiment is None}
         name = self._name_of(experiment)
         if name is None:
             raise InputError("That experiment was not part of the fit. Use `conditions()` for the shared estimates.")
@@ -375,17 +373,9 @@ class Fit:
             process, table, own = problem.read(name or chosen.name or "to predict", chosen)
         if name is not None:
             return Subject(name, process, table, read_conditions(process, self.conditions(name), "conditions"), set())
-        given = {*own, *(q for column in (table.settings if table else ()) for q in column.members)}
-        local = dict.fromkeys(u.quantity.name for u in problem.unknowns if u.experiment and u.sigma is None)
-        missing = [name for name in local if not given.issuperset(process._matches(name))]
-        if missing:
-            raise InputError(
-                f"{table.context if table else 'A prediction'} needs values for the local parameters "
-                f"{listing(missing)}. Name a fitted experiment, put them in a new one's conditions, or fit them to "
-                "it with conditions=fit.conditions()."
-            )
-        common = read_conditions(process, applicable(process, self.conditions()), "conditions")
-        return Subject(None, process, table, {q: value for q, value in common.items() if q not in given} | own, given)
+        settings, given = settings_to_predict(process, table, own, self.conditions())
+        require_locals(process, table, given, problem.local_names)
+        return Subject(None, process, table, settings, given)
 
     def sample(self, count: int, *, seed: int = 0, scaled: bool = False) -> pd.DataFrame:
         """Draws of the shared parameters from their covariance, one in each row, as `scenarios` for `po.optimize`.
@@ -393,24 +383,36 @@ class Fit:
         A log parameter is drawn in its logarithm. Draws beyond a bound are moved to it, and a parameter
         on a bound stays there.
         """
-        problem, precision = self._problem, self._precision
-        shared = np.array([i for i, unknown in enumerate(problem.unknowns) if unknown.experiment is None], dtype=int)
-        loose = [problem.unknowns[i].name for i in shared if precision.undetermined[i]]
-        if loose:
-            raise InputError(
-                f"The data do not determine {listing(loose)}, so there is no covariance to draw from. Fix some of them."
-            )
-        covariance = np.nan_to_num(precision.covariance(shared, "gauss-newton", scaled))
-        errors = np.sqrt(np.diag(covariance))
-        sizes = np.where(errors > 0, errors, 1.0)
-        values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-        root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
-        normal = np.random.default_rng(seed).standard_normal((whole_number(count, "count"), len(shared)))
-        draws = np.tile(self._iterate.unknowns, (len(normal), 1))
-        draws[:, shared] += normal @ root * errors
-        draws = problem.decode(draws.clip(problem.encoded("lower"), problem.encoded("upper")))
-        draws[:, precision.on_bound] = self._estimates[precision.on_bound]
-        return pd.DataFrame(draws[:, shared], columns=[problem.unknowns[i].name for i in shared])
+        return self._spread(scaled).draw(count, seed)
+
+    def _spread(self, scaled: bool) -> Spread:
+        shared, precision = np.flatnonzero(self._problem.is_shared), self._precision
+        unknowns = [self._problem.unknowns[i] for i in shared]
+        return Spread(
+            [unknown.name for unknown in unknowns],
+            self._estimates[shared],
+            self._logs[shared],
+            precision.covariance(shared, "gauss-newton", scaled),
+            np.array([unknown.lower for unknown in unknowns]),
+            np.array([unknown.upper for unknown in unknowns]),
+            precision.undetermined[shared],
+        )
+
+    def plot(self, kind: str | None = None) -> Any:
+        """A Matplotlib figure; by default the first of these kinds that suits the fit.
+
+        "data", "distributions", "parity", "residuals", "inputs", "correlations", "ellipses".
+        """
+        available = FitPlots(self).available
+        if kind is not None and kind not in available:
+            raise InputError(f"This fit has no plot {kind!r}. {suggest(kind, available)}")
+        return available[kind or next(iter(available))][1]()
+
+    def _repr_html_(self) -> str:
+        return notebook_html([self._verdict(), *self._headlines()], self.warnings, [self.parameters])
+
+    def _verdict(self) -> str:
+        return verdict(self.parameters, self.lack_of_fit, self.warnings)
 
     def to_pyomo(self) -> Any:
         """The fit as a plain Pyomo model, discretised by pyomo.dae and loaded with the solution."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from polyopt.arrays import Mask
+from polyopt.arrays import Floats, Mask
 from polyopt.collocation.error import MeshError, halved
 from polyopt.collocation.mesh import Mesh
 from polyopt.errors import SolveError, listing
@@ -76,6 +76,7 @@ class Search:
     def run(self, second_opinion: bool = True) -> Optimum:
         """Without a `second_opinion`, the first optimum found is taken however poor it looks."""
         best: Optimum | None = None
+        self.progress.latest = lambda: self.problem.named(self.problem.encoded("start"))
         failures: list[_Failure] = []
         for label, make, warm in self._starts():
             self.progress.stage(label)
@@ -215,9 +216,13 @@ class Search:
         least = 1e-4 if options is WARM or self.problem.sigma_known else 1e-2
         noise = max(iterate.noise, least * iterate.data_size)
         self.progress.solve(iterate.variables)
-        iterate, outcome = iterate.improved(self.solver, options, noise, held, self.progress.iteration)
+        iterate, outcome = iterate.improved(self.solver, options, noise, held, self._watch)
         self.iterations += outcome.iterations
         return iterate, outcome
+
+    def _watch(self, squares: float, unknowns: Floats) -> None:
+        self.progress.latest = lambda: self.problem.named(unknowns)
+        self.progress.iteration(squares)
 
     def _error_unit(self, iterate: Iterate) -> float:
         """What the discretisation error is measured against."""

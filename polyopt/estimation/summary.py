@@ -145,6 +145,20 @@ def headlines(optima: Optima, test: LackOfFit | None, statistics: Mapping[str, f
     return lines
 
 
+def verdict(parameters: pd.DataFrame, test: LackOfFit | None, warnings: list[str]) -> str:
+    """For a reader who will skip the statistics."""
+    if test is None:
+        agreement = "The fit converged. Nothing independent of it tells whether its errors are mere noise."
+    elif test.significant:
+        agreement = "The fit converged, but the model does not explain the data within their errors."
+    else:
+        agreement = "The model explains the data within their errors."
+    known = parameters["std_error"].notna() & (parameters["note"] != "poorly determined")
+    share = "every parameter" if known.all() else f"{known.sum()} of the {len(known)} parameters"
+    care = f" Read the {'warnings' if len(warnings) > 1 else 'warning'} before you use the estimates." * bool(warnings)
+    return agreement + f" The data determine {share}." * bool(len(known)) + care
+
+
 def summarise(headlines: list[str], warnings: list[str], parameters: pd.DataFrame) -> str:
     lines = list(headlines)
     for warning in warnings:

@@ -80,7 +80,7 @@ class Table:
         return [(quantity, own) for quantity, own in shared if len(own)]
 
 
-def read_table(process: Process, frame: pd.DataFrame, context: str, ignored: Collection[str] = ()) -> Table:
+def sort_columns(process: Process, frame: pd.DataFrame, context: str, ignored: Collection[str] = ()) -> Table:
     """`ignored` are columns that hold something else, such as standard deviations."""
     names = {name for axis in process._axes for name in (axis.name, axis.local_name)}
     labels = frame.index

@@ -1,10 +1,58 @@
 """Built-in reactors. Each function returns a Process made from an ordinary Pyomo block."""
 
-from polyopt.models._ldpe.plant import LDPEAgent, LDPEInitiator, LDPEZone, ldpe_zones
-from polyopt.models._ldpe.reactor import ldpe
-from polyopt.models._mayo_lewis import mayo_lewis
-from polyopt.models._mma.reactor import mma
-from polyopt.models._pmma import pmma
-from polyopt.models._styrene import styrene
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["LDPEAgent", "LDPEInitiator", "LDPEZone", "ldpe", "ldpe_zones", "mayo_lewis", "mma", "pmma", "styrene"]
+if TYPE_CHECKING:
+    from polyopt.models._acrylamide import acrylamide
+    from polyopt.models._branching.averages import branching
+    from polyopt.models._branching.sampler import sample_molecules
+    from polyopt.models._ethylene_diene import ethylene_diene
+    from polyopt.models._ldpe.plant import LDPEAgent, LDPEInitiator, LDPEZone, ldpe_zones
+    from polyopt.models._ldpe.reactor import ldpe
+    from polyopt.models._mayo_lewis import mayo_lewis
+    from polyopt.models._membrane import membrane
+    from polyopt.models._mma.reactor import mma
+    from polyopt.models._pet import pet
+    from polyopt.models._pmma import pmma
+    from polyopt.models._styrene import styrene
+
+__all__ = [
+    "LDPEAgent",
+    "LDPEInitiator",
+    "LDPEZone",
+    "acrylamide",
+    "branching",
+    "ethylene_diene",
+    "ldpe",
+    "ldpe_zones",
+    "mayo_lewis",
+    "membrane",
+    "mma",
+    "pet",
+    "pmma",
+    "sample_molecules",
+    "styrene",
+]
+
+# Each is loaded on first use, from the module named after it unless it is listed here.
+_HOMES = {
+    "LDPEAgent": "ldpe.plant",
+    "LDPEInitiator": "ldpe.plant",
+    "LDPEZone": "ldpe.plant",
+    "branching": "branching.averages",
+    "ldpe": "ldpe.reactor",
+    "ldpe_zones": "ldpe.plant",
+    "mma": "mma.reactor",
+    "sample_molecules": "branching.sampler",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        return getattr(import_module(f"polyopt.models._{_HOMES.get(name, name)}"), name)
+    raise AttributeError(f"module 'polyopt.models' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

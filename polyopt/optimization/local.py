@@ -82,7 +82,13 @@ class LocalSolver:
         assembly, unit = Assembly(blocks, cost, softness, reach), 1 / (cost or 1.0)
         program = assembly.program
         self.progress.solve(len(program.start))
-        program.on_iteration = lambda x: self.progress.iteration(blocks[0].problem.sense * program.objective(x) * unit)
+
+        def watch(x: Floats) -> None:
+            w = program.split(x)[0]
+            self.progress.latest = lambda: named_controls(blocks[0].at(w))
+            self.progress.iteration(blocks[0].problem.sense * program.objective(x) * unit)
+
+        program.on_iteration = watch
         outcome = ipopt.prepare(program, self.solver, options)(None)
         program.on_iteration = None
         self.iterations += outcome.iterations

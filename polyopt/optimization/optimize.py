@@ -84,7 +84,7 @@ def _solve(
                 f"constraints[{limit.name!r}]: one policy cannot hit one value in every scenario. Give a range."
             )
     local = LocalSolver(optional(mesh, Mesh, "mesh"), optional(solver, Ipopt, "solver"), reporter)
-    with one_blas_thread():
+    with one_blas_thread(), reporter.interruptible():
         found = Search(problem, changes, local).run()
     return Recipe(found, local.tolerance, reporter.elapsed)
 

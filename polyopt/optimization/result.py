@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from polyopt.errors import SolveError
+from polyopt.errors import InputError, SolveError
+from polyopt.figures import notebook_html
 from polyopt.files import write_texts
 from polyopt.optimization.export import export_recipe
+from polyopt.optimization.plots import recipe_figure
 from polyopt.optimization.replay import Replay
 from polyopt.optimization.search import Found
 from polyopt.optimization.tables import constraint_table, policy_table
@@ -122,6 +124,16 @@ class Recipe:
         if len(active):
             parts.append("Active constraints:\n" + active.to_string(index=False, float_format="{:.6g}".format))
         return "\n\n".join(parts)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the policy on replay, with limits (red) and targets (crosses, or dotted)."""
+        figure = recipe_figure(self)
+        if figure is None:
+            raise InputError("Nothing in this recipe changes along a ContinuousSet. See `policy` for its values.")
+        return figure
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._headlines(), self.warnings, [self._shown_policy()])
 
     def save_policy(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write `policy` as CSV. An existing file is replaced only on request."""

@@ -5,25 +5,26 @@ from __future__ import annotations
 import base64
 import io
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
 
 import jinja2
-import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
 from polyopt import __version__
 from polyopt.analysis.result import Analysis
+from polyopt.estimation.plots import FitPlots
 from polyopt.estimation.result import Fit
+from polyopt.figures import with_unit
+from polyopt.optimization.plots import recipe_figure
 from polyopt.optimization.result import Recipe
-from polyopt.report.plots import fit_figures, recipe_figures
 from polyopt.report.record import table_record
 from polyopt.tracking.track import Track
 
 LONG_TABLE = 30  # rows, beyond which a fit's table starts folded
+MOST_ROWS = 2_000
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Part:
     paragraphs: list[str] = field(default_factory=list)
     tables: list[dict[str, Any]] = field(default_factory=list)
     figures: list[tuple[str, str]] = field(default_factory=list)  # caption, and the image as a URI
+    verdict: str = ""
 
 
 @dataclass
@@ -43,6 +45,8 @@ class Section:
 
 
 def shown_table(table: pd.DataFrame, caption: str = "", folded: bool = False) -> dict[str, Any]:
+    caption += f" (the first {MOST_ROWS:,} rows of {len(table):,}; all are in result.json)" * (len(table) > MOST_ROWS)
+    table = table.iloc[:MOST_ROWS]
     record = table_record(table)
     # JSON has no infinity, but an open interval must not look like a missing one.
     rows = table_record(table.replace({math.inf: "∞", -math.inf: "-∞"}))["rows"]
@@ -90,11 +94,18 @@ def fit_part(fit: Fit) -> Part:
     tables.append(shown_table(fit.residual_tests, "Tests of the residuals", folded=True))
     if len(fit.reconciled):
         tables.append(shown_table(fit.reconciled.dropna(axis=1, how="all"), "Reconciled inputs", folded=True))
-    return Part(fit.warnings, [" ".join(fit._headlines())], tables, _images(fit_figures(fit)))
+    figures = [(caption, image(make())) for caption, make in FitPlots(fit).available.values()]
+    return Part(fit.warnings, [" ".join(fit._headlines())], tables, figures, fit._verdict())
 
 
 def recipe_part(recipe: Recipe) -> Part:
-    policy = recipe._shown_policy()
+    process, policy = recipe._problem.process, recipe._shown_policy()
+
+    def labelled(name: Any) -> Any:
+        known = process._matches(name) or [axis.position for axis in process._axes if axis.local_name == name]
+        return with_unit(name, known[0].unit) if known else name
+
+    policy = policy.rename(index=labelled, columns=labelled).rename_axis(labelled(policy.index.name))
     active = recipe.constraints["active"]
     groups = (
         ("Policy", policy, len(policy) > LONG_TABLE),
@@ -106,15 +117,25 @@ def recipe_part(recipe: Recipe) -> Part:
         for caption, table, folded in groups
         if len(table)
     ]
-    return Part(recipe.warnings, [" ".join(recipe._headlines())], tables, _images(recipe_figures(recipe)))
+    caption, figure = (
+        "The policy on replay, with its limits (red) and targets (crosses, or dotted)",
+        recipe_figure(recipe),
+    )
+    verdict = "An optimal policy was found, " + (
+        "but it needs care: read the warning." if recipe.warnings else "and a separate simulation confirms it."
+    )
+    figures = [] if figure is None else [(caption, image(figure))]
+    return Part(recipe.warnings, [" ".join(recipe._headlines())], tables, figures, verdict)
 
 
 def track_part(track: Track, plotted: bool) -> Part:
     steps, noted = track.steps, track.steps[track.steps["note"] != ""]
     failed = int(steps["failed"].sum())
     warnings = [f"{failed} of {len(steps)} steps failed, and give the model's prediction instead."] * bool(failed)
-    last = pd.DataFrame({"mean": track.mean.iloc[-1], "std": track.std.iloc[-1]}).rename_axis("name")
-    tables = [shown_table(last, "The last estimate", folded=True)]
+    last = pd.DataFrame(
+        {"unit": pd.Series(track.units), "mean": track.mean.iloc[-1], "std": track.std.iloc[-1]}
+    ).rename_axis("name")
+    tables = [shown_table(last, "The last estimate", folded=len(last) > LONG_TABLE)]
     tables += [shown_table(noted, "Steps with a note", folded=True)] * bool(len(noted))
     text = f"{len(steps):,} steps, with a median of {steps['seconds'].median():.3g} s for each."
     return Part(warnings, [text], tables, [("", image(track.plot()))] if plotted else [])
@@ -122,13 +143,8 @@ def track_part(track: Track, plotted: bool) -> Part:
 
 def analysis_part(analysis: Analysis) -> Part:
     tables = [shown_table(table, caption, len(table) > LONG_TABLE) for caption, table in analysis._tables().items()]
-    figures = _images(("", plot()) for plot in [analysis.plot])
+    figures = [("", image(analysis.plot()))]
     return Part(analysis.warnings, [" ".join(analysis._headlines())], tables, figures)
-
-
-def _images(figures: Iterator[tuple[str, Figure]]) -> list[tuple[str, str]]:
-    with matplotlib.rc_context({"text.parse_math": False}):  # a dollar sign in a name is only a dollar sign
-        return [(caption, image(figure)) for caption, figure in figures]
 
 
 def render(title: str, sections: list[Section]) -> str:

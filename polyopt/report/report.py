@@ -10,13 +10,12 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from polyopt import __version__
 from polyopt.analysis.result import Analysis
 from polyopt.errors import InputError
 from polyopt.estimation.result import Fit
 from polyopt.files import require_writable, write_texts
 from polyopt.optimization.result import Recipe
-from polyopt.report import page, record
+from polyopt.report import page, record, spreadsheets
 from polyopt.tracking.track import Track
 
 FILES = ("result.json", "report.html")
@@ -30,18 +29,31 @@ class Report:
     Args:
         folder: Where to write; it is made if need be.
         title: Of the page.
-        overwrite: Replace the two files if they exist.
+        overwrite: Replace the files if they exist.
+        tables: Also write every table: "xlsx" to `tables.xlsx`, or "csv" to the folder `tables`.
     """
 
     def __init__(
-        self, folder: str | os.PathLike[str], title: str = "polyopt report", *, overwrite: bool = False
+        self,
+        folder: str | os.PathLike[str],
+        title: str = "polyopt report",
+        *,
+        overwrite: bool = False,
+        tables: str | None = None,
     ) -> None:
         self._folder = Path(folder)
         self._title = title
         self._overwrite = overwrite
         self._sections: list[page.Section] = []
         self._records: list[dict[str, Any]] = []
-        require_writable([self._folder / name for name in FILES], overwrite)
+        self._tables = tables
+        self._origin: dict[str, Any] = {"inputs": [], "study": None}
+        if tables not in (None, "csv", "xlsx"):
+            raise InputError(f"tables must be 'csv' or 'xlsx', but is {tables!r}.")
+        paths = [self._folder / name for name in FILES] + [self._folder / "tables.xlsx"] * (tables == "xlsx")
+        if tables == "csv":
+            paths += [self._folder / "tables" / "parameters.csv", *self._folder.glob("tables/*.csv")]
+        require_writable(paths, overwrite)
 
     def add(self, title: str, *items: Fit | Recipe | Track | Analysis | pd.DataFrame | Figure | str) -> None:
         """Add a section. Figures go to the page only."""
@@ -60,7 +72,7 @@ class Report:
                 parts.append(page.analysis_part(item))
                 records.append({"kind": "analysis", **record.analysis_record(item)})
             elif isinstance(item, pd.DataFrame):
-                parts.append(page.Part(tables=[page.shown_table(item)]))
+                parts.append(page.Part(tables=[page.shown_table(item, "Table" * (len(item) > 60), len(item) > 60)]))
                 records.append({"kind": "table", **record.table_record(item)})
             elif isinstance(item, str):
                 parts.append(page.Part(paragraphs=[text for text in item.split("\n\n") if text.strip()]))
@@ -76,8 +88,13 @@ class Report:
         self._records.append({"title": str(title), "items": records})
 
     def write(self) -> Path:
-        """Write both files, each whole or not at all, and return the page's path."""
-        result = {"format": record.FORMAT, "polyopt": __version__, "title": self._title, "sections": self._records}
-        texts = (json.dumps(result, allow_nan=False) + "\n", page.render(self._title, self._sections))
-        write_texts({self._folder / name: text for name, text in zip(FILES, texts, strict=True)}, self._overwrite)
+        """Write the files, each whole or not at all, and return the page's path."""
+        result = json.dumps(record.document(self._title, self._records) | self._origin, allow_nan=False) + "\n"
+        files: dict[str, str | bytes] = {FILES[1]: page.render(self._title, self._sections), FILES[0]: result}
+        if self._tables == "xlsx":
+            files["tables.xlsx"] = spreadsheets.as_workbook(spreadsheets.named_tables(self._records))
+        elif self._tables == "csv":
+            named = spreadsheets.named_tables(self._records)
+            files |= {f"tables/{name}.csv": spreadsheets.as_csv(table) for name, table in named.items()}
+        write_texts({self._folder / name: content for name, content in files.items()}, self._overwrite)
         return self._folder / FILES[1]

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+
+from polyopt.solvers.interrupts import interruptible, stop_if_pressed
 
 PATIENCE = 2.0  # seconds before a solve counts as long
 INTERVAL = 1.0  # seconds between lines on iterations
@@ -22,12 +26,17 @@ class Progress:
         self._last = -INTERVAL
         self._iteration = 0
         self._variables = 0
+        self.latest: Callable[[], Mapping[str, float]] = dict  # gives the unknowns where the solver now is
+
+    def interruptible(self) -> AbstractContextManager[None]:
+        return interruptible(lambda: self.latest())
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
 
     def stage(self, text: str) -> None:
+        stop_if_pressed()
         if self._shown and self.elapsed >= self._patience:
             print(f"[{self.elapsed:6.1f} s] {text}", file=self._stream, flush=True)
 
@@ -36,6 +45,7 @@ class Progress:
 
     def tick(self, text: str) -> None:
         """As `stage`, for news that may come too often to show."""
+        stop_if_pressed()
         if self.elapsed - self._last >= INTERVAL:
             self._last = self.elapsed
             self.stage(text)

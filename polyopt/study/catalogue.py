@@ -1,0 +1,47 @@
+"""What the commands `models` and `new` do: describe the built-in models, and start a study of one."""
+
+from __future__ import annotations
+
+import inspect
+from importlib import resources
+from pathlib import Path
+
+from polyopt.files import Destination, write_texts
+from polyopt.study.model import built_in_models, maker_of
+
+
+def list_models() -> str:
+    makers = built_in_models()
+    lines = [f"{name:16}{(inspect.getdoc(maker) or '').splitlines()[0]}" for name, maker in makers.items()]
+    return "\n".join(
+        [*lines, "", "`polyopt models NAME` lists a model's variables, and `polyopt new NAME DIR` starts a study."]
+    )
+
+
+def describe_model(name: str) -> str:
+    maker = maker_of(name)
+    process = maker()
+    table = process.variables.query("kind != 'derivative'")
+    rows = [(axis.local_name, "axis", "", axis.position.unit, axis.position.doc) for axis in process._axes[:1]]
+    for kind in ("input", "state", "algebraic", "expression", "constant"):
+        # Zones laid end to end share their short names.
+        rows += dict.fromkeys(
+            (process._label(process._matches(label)[0]), kind, f"{value:.6g}".replace("nan", ""), unit, doc)
+            for label, _, value, unit, doc in table[table["kind"] == kind].astype({"value": float}).itertuples()
+        )
+    rows.insert(0, ("name", "kind", "value", "unit", "meaning"))
+    widths = [max(len(row[i]) for row in rows) for i in range(5)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    return "\n".join([inspect.getdoc(maker) or "", "", *lines])
+
+
+def new_study(name: str, folder: Path) -> Path:
+    starters = resources.files("polyopt.study").joinpath("starters")
+    own = starters.joinpath(maker_of(name).__name__)
+    files: dict[Destination, str] = {folder / file.name: file.read_text(encoding="utf-8") for file in own.iterdir()}
+    study = folder / "study.toml"
+    for part in ("intro", "data", "fit"):  # the comments that all starters share
+        text = starters.joinpath(f"{part}.txt").read_text(encoding="utf-8")
+        files[study] = files[study].replace(f"#:{part}\n", text.replace("MODEL", name.lower()))
+    write_texts(files, overwrite=False)
+    return study

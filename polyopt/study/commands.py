@@ -1,0 +1,76 @@
+"""What the commands `check` and `run` do with a study."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from polyopt.errors import InputError, ModelError, SolveError
+from polyopt.files import write_texts
+from polyopt.report import record
+from polyopt.report.report import Report
+from polyopt.solvers.interrupts import interruptible
+from polyopt.study import tasks
+from polyopt.study.inputs import Setup
+from polyopt.study.schema import read_study
+
+
+@contextmanager
+def _about(path: Path, notes: list[str]) -> Iterator[None]:
+    """Name the study in its errors, and keep warnings as notes."""
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            yield
+        except (InputError, ModelError) as error:
+            raise type(error)(f"{path}: {error}") from error
+    notes[:] = dict.fromkeys(notes + [str(warning.message) for warning in caught if warning.category is UserWarning])
+
+
+def _prepared(path: Path) -> tuple[Setup, tasks.Task, dict[str, Any]]:
+    path = path / "study.toml" if path.is_dir() else path
+    (study, content), warned = read_study(path), list[str]()
+    with _about(path, warned):
+        setup = Setup(path, study)
+        task = getattr(tasks, study.task)(setup, getattr(study, study.task))
+    setup.notes += warned
+    return setup, task, content | {"model": study.model.model_dump(exclude_defaults=True)}
+
+
+def check(path: Path) -> str:
+    setup, task, _ = _prepared(path)
+    lines = [*setup.account, *(f"Note: {note}" for note in setup.notes), *task.findings]
+    return "\n".join([*lines, "The model's equations determine its variables. The study is ready to run."])
+
+
+def run(path: Path, out: Path, overwrite: bool, tables: str | None, how: dict[str, Any]) -> str:
+    setup, task, content = _prepared(path)
+    report = Report(out, setup.study.title or path.stem, overwrite=overwrite, tables=tables)
+    report._origin = {"inputs": setup.inputs, "study": record.plain(content)}
+    for note in setup.notes:
+        print(f"Note: {note}", flush=True)
+    shown = len(setup.notes)
+    try:
+        with _about(path, setup.notes), interruptible():
+            summary = task.run(report, how)
+    except (SolveError, KeyboardInterrupt) as error:
+        _keep(getattr(error, "last_iterate", {}), out, report._origin)
+        raise
+    report.add("What was read", "\n\n".join([*setup.notes, *setup.account[:50], *task.findings]))
+    return "\n".join([summary, *(f"Note: {note}" for note in setup.notes[shown:]), "", f"Wrote {report.write()}"])
+
+
+def _keep(iterate: Mapping[str, float], out: Path, origin: Mapping[str, Any]) -> None:
+    """Beside any earlier one, which it never replaces."""
+    finite = {name: value for name, value in record.plain(iterate).items() if value is not None}
+    if finite:
+        names = (out / f"last_iterate{f'_{number}' * (number > 1)}.json" for number in itertools.count(1))
+        path = next(name for name in names if not name.exists())
+        sections = [{"title": "Where the solver stopped", "items": [{"kind": "iterate", "conditions": finite}]}]
+        write_texts({path: json.dumps({**record.document("Not a result", sections), **origin}) + "\n"}, False)
+        print(f"The last iterate, which is not a result, is in {path}.", file=sys.stderr)

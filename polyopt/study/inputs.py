@@ -1,0 +1,158 @@
+"""What every task of a study shares: its model, conditions, sigmas and data."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from polyopt.collocation.mesh import Mesh
+from polyopt.errors import InputError, listing, suggest
+from polyopt.estimation.inputs import Experiment
+from polyopt.files import read_bytes
+from polyopt.process.process import Process
+from polyopt.solvers.ipopt import Ipopt
+from polyopt.study import model, schema
+from polyopt.study.options import build
+from polyopt.study.stored import MOST_BYTES, Result, load
+from polyopt.study.values import Values
+from polyopt.tables.reader import Reader
+
+_USED_BY = {
+    "data": ("fit", "track"),
+    "sigma": ("fit", "track"),
+    "mesh": ("fit", "optimize"),
+    "solver": ("fit", "optimize"),
+}
+
+
+class Setup:
+    """
+    Attributes:
+        account: What was read, in sentences.
+        notes: What was left out or assumed on the way.
+        inputs: Each file that was read, with its checksum.
+    """
+
+    def __init__(self, path: Path, study: schema.Study) -> None:
+        self.study, self._folder = study, path.parent
+        self.account: list[str] = []
+        self.notes: list[str] = []
+        self.inputs: list[dict[str, str]] = []
+        self._record(path)
+        for key, tasks in _USED_BY.items():
+            if getattr(study, key) and study.task not in tasks:
+                raise InputError(f"{key}: a study with [{study.task}] does not use it. Remove it.")
+        self.process = self._model(study.model)
+        self.values = values = Values(self.process)
+        self.conditions = values.each(study.conditions, values.setting, "conditions")
+        self.sigma = values.each(study.sigma, values.sigma, "sigma")
+        self.settings = {"mesh": build(Mesh, study.mesh, "mesh"), "solver": build(Ipopt, study.solver, "solver")}
+        self.earlier = None if study.estimates is None else self.result(study.estimates, "estimates")
+
+    def _path(self, written: str) -> Path:
+        """Relative to the study, so that a folder can move, also between Windows and other systems."""
+        return self._folder / os.path.expanduser(written.replace("\\", "/"))
+
+    def _record(self, path: Path) -> None:
+        digest = hashlib.sha256(read_bytes(path, MOST_BYTES)).hexdigest()
+        shown = path.relative_to(self._folder) if path.is_relative_to(self._folder) else path
+        self.inputs.append({"path": shown.as_posix(), "sha256": digest})
+
+    def _model(self, chosen: schema.Model) -> Process:
+        if (chosen.name is None) == (chosen.file is None):
+            raise InputError("model: give either the `name` of a built-in model, or your own Python `file`.")
+        if chosen.name is not None:
+            process = model.built_in(chosen.name, chosen.options, "model")
+        else:
+            process = model.from_file(file := self._path(chosen.file or ""), chosen.object, chosen.options)
+            self._record(file)
+        kinds = process.variables["kind"].value_counts().drop("derivative", errors="ignore")
+        self.account.append(f"Model {chosen.name or chosen.file}: {', '.join(f'{n} {k}' for k, n in kinds.items())}.")
+        return process
+
+    def result(self, written: str, key: str) -> Result:
+        try:
+            result = load(self._path(written), self.process)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from error
+        self._record(result._path)
+        self.account.append(f"{key}: the {result.kind} in {written}.")
+        return result
+
+    def with_estimates(self, but: Any = ()) -> dict[str, Any]:
+        """The conditions, and an earlier result's values for whatever neither they nor `but` name."""
+        taken = self.process._expand(dict.fromkeys([*self.conditions, *but]), "conditions")
+        earlier = {} if self.earlier is None else self.earlier.conditions()
+        unknown = [name for name in earlier if not self.process._matches(name)]
+        if unknown and self.earlier and self.earlier.kind != "iterate":
+            self.notes.append(f"estimates: left out {listing(unknown)}, which this model does not have.")
+        free = {name: value for name, value in earlier.items() if name not in unknown}
+        members = self.process._expand(
+            {name: value for name, value in free.items() if self._is_settable(name)}, "estimates"
+        )
+        return {quantity.name: value for quantity, value in members.items() if quantity not in taken} | self.conditions
+
+    def _is_settable(self, name: str) -> bool:
+        """A track's last estimate holds outputs too."""
+        return self.process._matches(name)[0].role.value in ("fixed", "free")
+
+    def experiments(self, time: str | None = None) -> list[Experiment]:
+        if not self.study.data:
+            raise InputError(
+                f'data: a study with [{self.study.task}] needs some, as in [[data]] with file = "run.csv".'
+            )
+        return [run for i, data in enumerate(self.study.data, 1) for run in self._data(data, f"data[{i}]", time)]
+
+    def _data(self, data: schema.Data, path: str, time: str | None) -> list[Experiment]:
+        choices = data.model_dump(exclude={"file", "name", "conditions", "conditions_file"})
+        reader = Reader(self.process, time=time, **choices)
+        table = reader.read([self._path(file) for file in data.file])
+        conditions = self.values.each(data.conditions, self.values.setting, f"{path}.conditions")
+        sources = table.attrs["sources"]
+        if data.name is not None:
+            if len(sources) > 1:
+                raise InputError(f"{path}.name: the data hold {listing(map(repr, sources))}, so one name does not fit.")
+            table.attrs["sources"] = sources = {data.name: next(iter(sources.values()))}
+        experiments = Experiment.from_table(table, conditions)
+        if data.conditions_file is not None:
+            reader.sheet = None
+            self._add_conditions(experiments, reader.read(self._path(data.conditions_file)), f"{path}.conditions_file")
+        reader.finish()
+        for file in dict.fromkeys(reader.paths):
+            self._record(file)
+        self.notes += reader.notes
+        for run in experiments:
+            counts = listing((f"{name} ({count})" for name, count in run.table.count().items()), 12)
+            given = f"; {len(run.conditions)} conditions" if run.conditions else ""
+            self.account.append(f"{run.name!r}, from {sources[run.name]}: {len(run.table)} rows of {counts}{given}.")
+        for (name, unit), factor in reader.converted.items():
+            target = reader.headers.model_unit(name)
+            self.account.append(f"Converted {name} from {unit} to {target}.")
+            for sigma in {name, name.split("[")[0]} & self.study.sigma.keys() if factor != 1 else ():
+                if any(
+                    isinstance(getattr(self.study.sigma[sigma], part), int | float) for part in ("plain", "absolute")
+                ):
+                    self.notes.append(
+                        f"sigma.{sigma} has no unit, so it is in the model's {target}, not the data's {unit}."
+                    )
+        return experiments
+
+    def _add_conditions(self, experiments: list[Experiment], table: pd.DataFrame, path: str) -> None:
+        rows = {str(run.name).casefold(): run for run in Experiment.from_table(table)}
+        for experiment in experiments:
+            own = rows.get(str(experiment.name).casefold())
+            if own is None:
+                raise InputError(
+                    f"{path} has no row for {experiment.name!r} in its column `experiment`. "
+                    + suggest(experiment.name, table.attrs["sources"])
+                )
+            if len(own.table) > 1:
+                raise InputError(f"{path} has {len(own.table)} rows for {experiment.name!r}. Keep one.")
+            values = own.table.iloc[0].dropna().to_dict()
+            for name in values.keys() & dict(experiment.conditions or {}).keys():
+                raise InputError(f"{path}: {name!r} is in the study's `conditions` for these data too. Keep one.")
+            experiment.conditions = {**values, **(experiment.conditions or {})}

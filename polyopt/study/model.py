@@ -1,0 +1,57 @@
+"""A study's model: a built-in one, or the user's own Python file."""
+
+from __future__ import annotations
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from polyopt import models
+from polyopt.errors import InputError, PolyoptError, suggest
+from polyopt.files import read_bytes
+from polyopt.process.process import Process
+from polyopt.study.options import build
+
+
+def built_in_models() -> dict[str, Callable[..., Process]]:
+    makers = {name: getattr(models, name) for name in models.__all__}
+    return {name: f for name, f in makers.items() if inspect.get_annotations(f).get("return") in (Process, "Process")}
+
+
+def maker_of(name: str) -> Callable[..., Process]:
+    makers = built_in_models()
+    if name.lower() not in makers:
+        raise InputError(f"There is no built-in model {name!r}. {suggest(name, makers)}")
+    return makers[name.lower()]
+
+
+def built_in(name: str, options: Mapping[str, Any], path: str) -> Process:
+    return build(maker_of(name), options, f"{path}.options")
+
+
+def from_file(file: Path, name: str, options: Mapping[str, Any]) -> Process:
+    """`name` is a Pyomo block or a Process in the file, or a function of the options that returns one."""
+    read_bytes(file)
+    sys.path.insert(0, folder := str(file.resolve().parent))  # as for a script, so that it can import its neighbours
+    try:
+        names = runpy.run_path(str(file), run_name="polyopt_model")
+        if name not in names:
+            public = [key for key in names if not key.startswith("_")]
+            raise InputError(f"model.object: {file} defines nothing named {name!r}. {suggest(name, public)}")
+        is_maker = inspect.isfunction(names[name])
+        if options and not is_maker:
+            raise InputError(f"model.options: {name!r} in {file} is no function, so it takes no options.")
+        model = build(names[name], options, "model.options") if is_maker else names[name]
+    except PolyoptError:
+        raise
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
+        line = lines[-1] if lines else getattr(error, "lineno", "?")
+        raise InputError(f"{file}, line {line}: {type(error).__name__}: {error}. Correct the model's file.") from error
+    finally:
+        sys.path.remove(folder)
+    return model if isinstance(model, Process) else Process(model)

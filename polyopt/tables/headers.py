@@ -1,0 +1,130 @@
+"""What a column's header means: a name of the model with its unit, or a part of the table's layout."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from polyopt.errors import InputError, suggest
+from polyopt.process.process import Process, is_public
+
+EXPERIMENT, NAME, VALUE, UNIT = LAYOUT = ("experiment", "name", "value", "unit")
+_LAYOUT_WORDS = {word: word for word in LAYOUT} | {
+    "run": EXPERIMENT,
+    "batch": EXPERIMENT,
+    "variable": NAME,
+    "tag": NAME,
+    "units": UNIT,
+}
+_TIME_WORDS = ("time", "timestamp", "date", "datetime", "date time", "date/time")
+_SIGMA = re.compile(r"sigma ?\((.+)\)|sigma[ _](.+)|(.+)[ _]sigma", re.IGNORECASE)
+_AT = re.compile(r"(.+?) ?@ ?(-?\d+\.?\d*)")
+_BRACKETED = re.compile(r"(.+?)( ?)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
+
+
+@dataclass(frozen=True)
+class Meaning:
+    name: str
+    unit: str = ""  # as the file states it
+    is_layout: bool = False
+    is_sigma: bool = False
+    position: float | None = None  # of a sensor that has a column to itself
+
+    @property
+    def label(self) -> str:
+        label = f"sigma({self.name})" if self.is_sigma else self.name
+        return label if self.position is None else f"{label}@{self.position!r}"
+
+
+def tidy(text: object) -> str:
+    """Without stray or invisible spaces. A spreadsheet's 1.0 is the label 1."""
+    text = f"{text:.15g}" if isinstance(text, float) else unicodedata.normalize("NFKC", str(text))
+    return " ".join(re.sub("[\u200b\ufeff]", "", text).split())
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """`T [degC]`, `P (bar)` and `t / min` have units, but `w[2]` has an index."""
+    match = _BRACKETED.fullmatch(header)
+    if match and (match[2] or not re.fullmatch(r"[\d, ]*", match[3] or match[4] or "")):
+        return match[1], (match[3] or match[4] or "").strip()
+    name, _, unit = header.partition(" / ")
+    return name, unit
+
+
+class Headers:
+    """Without a process, any header means itself.
+
+    Args:
+        renamed: By header, what it stands for.
+        time: The column of times, if that is not the model's continuous set.
+    """
+
+    def __init__(self, process: Process | None, renamed: Mapping[str, str], time: str | None) -> None:
+        self._process = process
+        self.axis = process._axes[0].local_name if process and process._axes else None
+        self.time = time or self.axis
+        quantities = filter(is_public, process._description.quantities) if process else ()
+        self._names = [name for name in (self.axis, time) if name]
+        self._names += dict.fromkeys(label for q in quantities for label in (q.name, q.short_name))
+        self._folded = defaultdict(set)
+        for name in self._names:
+            self._folded[name.casefold()].add(name)
+        self._renamed: dict[str, Meaning] = {}
+        for header, target in renamed.items():
+            meaning = self._stated(tidy(target))
+            if meaning is None and process:
+                raise InputError(f"columns[{header!r}]: the model has nothing named {target!r}. {self.hint(target)}")
+            self._renamed[tidy(header).casefold()] = meaning or Meaning(tidy(target))
+        self._spelling = {tidy(header).casefold(): header for header in renamed}
+        self._seen: dict[str, None] = {}
+
+    def hint(self, header: str) -> str:
+        return suggest(split_unit(header)[0], self._names)
+
+    def model_unit(self, name: str) -> str:
+        process = self._process
+        known = process and (name == self.axis or process._matches(name))
+        return process._outputs(name, "")[0].unit if process and known else ""
+
+    def meaning(self, header: str) -> Meaning | None:
+        name, unit = split_unit(header)
+        for key, stated in ((header.casefold(), ""), (name.casefold(), unit)):
+            self._seen[key] = None
+            if key in self._renamed:
+                return replace(self._renamed[key], unit=self._renamed[key].unit or stated)
+        return self._stated(header)
+
+    def require_renamed_seen(self, files: str) -> None:
+        for key in self._renamed.keys() - self._seen.keys():
+            raise InputError(f"columns: there is no {self._spelling[key]!r} in {files}. {suggest(key, self._seen)}")
+
+    def _stated(self, header: str) -> Meaning | None:
+        name, unit = split_unit(header)
+        if whole := self._bare(header):
+            return whole
+        meaning = self._bare(name) if unit else None
+        return meaning and replace(meaning, unit=unit)
+
+    def _bare(self, text: str) -> Meaning | None:
+        if name := self._in_model(text):
+            return Meaning(name)
+        if text.casefold() in _LAYOUT_WORDS:
+            return Meaning(_LAYOUT_WORDS[text.casefold()], is_layout=True)
+        if text.casefold() in _TIME_WORDS and self.time:
+            return Meaning(self.time)
+        if (match := _SIGMA.fullmatch(text)) and (inner := self._bare(next(filter(None, match.groups())))):
+            return replace(inner, is_sigma=True)
+        if self.axis and (match := _AT.fullmatch(text)) and (name := self._in_model(match[1])):
+            return Meaning(name, position=float(match[2]))
+        return None
+
+    def _in_model(self, text: str) -> str | None:
+        """Letter case counts only where the model has names that differ by it alone."""
+        compact = text.replace(" ", "")
+        alike = self._folded.get(text.casefold()) or self._folded.get(compact.casefold()) or set()
+        if len(alike) == 1:
+            return next(iter(alike))
+        return compact if compact in alike or (self._process and self._process._matches(text)) else None

@@ -1,0 +1,95 @@
+"""Turn cells into numbers: decimal marks, thousands, and flags for missing values."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+
+from polyopt.arrays import Floats
+from polyopt.errors import InputError
+from polyopt.tables.sheets import Cell
+
+# What people, spreadsheets and plant historians write in place of a value.
+_FLAGS = re.compile(
+    r"[-\u2013\u2014?.*]+|#.*[!?]|#?n[./]?a\.?|nan|nil|null|none|n\.?d\.?|missing|bad\b.*|"
+    r"no (data|sample|result)|err(or)?|"
+    r"i/o timeout|shutdown|(comm|calc) fail(ed)?|pt created|scan off|configure|offline|out of serv(ice)?|"
+    r"(over|under) ?range|not connect(ed)?|intf shut|invalid( data)?",
+    re.IGNORECASE,
+)
+_SUSPICIOUS = (-999.0, -9999.0, -99999.0, -999.25, -999.9, -999.99)
+_EXPONENT = r"(?:[eEdD][-+]?\d+)? ?%?"
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3} ?%?")  # 1,234
+_FORMS = {
+    mark: re.compile(rf"[-+]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+)(?:[{mark}]\d*)?{_EXPONENT}")
+    for mark, other in (".,", ",.")
+}
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+Place = Callable[[int], str]  # names a cell, given its place in its column
+
+
+def is_flag(text: str) -> bool:
+    return bool(_FLAGS.fullmatch(text))
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or any(form.fullmatch(_plain(cell)) for form in _FORMS.values())
+
+
+def _plain(text: str) -> str:
+    """Spreadsheets keep a number as text by a leading apostrophe, or as ="12"."""
+    return text.translate(_TYPOGRAPHY).removeprefix("'").removeprefix("=").strip('"')
+
+
+def decimal_mark(cells: Sequence[Cell]) -> str | None:
+    """The mark that the first telling cell shows."""
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell) and not _EITHER.fullmatch(text := _plain(cell)):
+            for mark, form in _FORMS.items():
+                if form.fullmatch(text):
+                    return mark
+    return None
+
+
+def read_numbers(
+    cells: Sequence[Cell], mark: str | None, missing: Collection[Cell], percent: float, place: Place
+) -> tuple[Floats, list[str]]:
+    """The values, with NaN for a blank or a flag; and remarks on them.
+
+    Args:
+        mark: The decimal mark, if it is known.
+        missing: Further flags, in lower case, and numbers that stand for a missing value.
+        percent: The factor for a cell that ends in a per-cent sign.
+    """
+    values, flags, form = np.full(len(cells), np.nan), Counter[str](), _FORMS[mark or "."]
+    to_python = str.maketrans(mark or ".", ".", " '%" + ("." if mark == "," else ",")) | {ord("d"): "e", ord("D"): "e"}
+    for i, cell in enumerate(cells):
+        if not isinstance(cell, str):
+            values[i] = cell
+        elif form.fullmatch(text := _plain(cell)):
+            if mark is None and _EITHER.fullmatch(text):
+                raise InputError(
+                    f"{place(i)}: in {cell!r} the mark may stand for decimals or for thousands. Say which is the "
+                    "decimal mark: decimal='.' or decimal=','."
+                )
+            values[i] = float(text.translate(to_python)) * (percent if text.endswith("%") else 1.0)
+        elif is_flag(cell) or cell.casefold() in missing:
+            flags[repr(cell)] += 1
+        elif cell and is_number(cell):
+            raise InputError(f"{place(i)}: {cell!r} does not have the decimal mark {mark!r} of the rest. Correct it.")
+        elif cell:
+            raise InputError(f"{place(i)}: {cell!r} is not a number. Correct it, or list it in `missing`.")
+        if math.isinf(values[i]):
+            raise InputError(f"{place(i)}: {cell!r} is too large for a number. Correct it.")
+    for code in (code for code in missing if not isinstance(code, str)):
+        flags[f"{code:g}"] += int((values == code).sum())
+        values[values == code] = np.nan
+    remarks = [f"took {count} x {flag} as blank" for flag, count in flags.items() if count]
+    remarks += [
+        f"kept {code:g} as a value; if it is a flag, list it in `missing`" for code in _SUSPICIOUS if code in values
+    ]
+    return values, remarks

@@ -1,0 +1,153 @@
+"""`po.read_table`: measurements from files, in a model's names and units."""
+
+from __future__ import annotations
+
+import fnmatch
+import glob
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import pandas as pd
+
+from polyopt.errors import InputError, listing
+from polyopt.process.process import Process, require_process
+from polyopt.tables.convert import SheetReader
+from polyopt.tables.headers import EXPERIMENT, Headers, split_unit, tidy
+from polyopt.tables.layout import best_header
+from polyopt.tables.numerals import is_number
+from polyopt.tables.sheets import Sheet, read_sheets
+
+Files = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+def read_table(
+    files: Files,
+    process: Process | None = None,
+    *,
+    columns: Mapping[str, str] | None = None,
+    ignore: Sequence[str] = (),
+    missing: Sequence[str | float] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    day_first: bool | None = None,
+    start: str | Mapping[str, str] | None = None,
+    time: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV or xlsx files, wide or long, into one table of numbers.
+
+    Whatever was left out or had to be assumed gives a warning, and stands in the table's `attrs["notes"]`.
+
+    Args:
+        files: A path, a pattern such as "runs/*.csv", or a list of those.
+        process: The model whose names and units the columns take. Without it, headers and values stay as they are.
+        columns: By header, what it stands for, such as {"TI-101": "T [degC]"}.
+        ignore: Headers to leave out. A pattern such as "*" leaves out only those that the model does not know.
+        missing: Further words and numbers that stand for a missing value.
+        sheet: The one sheet to read. By default each is an experiment.
+        decimal: The decimal mark, "." or ",", where the file does not show it.
+        encoding: Of a text file that is neither Unicode nor Windows-1252.
+        day_first: Whether 03/04/2026 is in April, where the file does not show it.
+        start: The timestamp at which time is zero; or one for each experiment, by name.
+        time: The column of times, if that is not the model's continuous set. Its timestamps become days.
+
+    Returns:
+        A table indexed by the rows' numbers in their files. If it holds several experiments, the column
+        `experiment` names them; `po.Experiment.from_table` takes it apart.
+    """
+    process = process and require_process(process)
+    reader = Reader(process, columns or {}, ignore, missing, sheet, decimal, encoding, day_first, start, time)
+    table = reader.read(files)
+    reader.finish()
+    if reader.notes:
+        warnings.warn("\n".join(reader.notes), stacklevel=2)
+    return table
+
+
+@dataclass
+class Reader:
+    """Reads files with one set of choices, and keeps an account."""
+
+    process: Process | None
+    columns: Mapping[str, str]
+    ignore: Sequence[str]
+    missing: Sequence[str | float]
+    sheet: str | None
+    decimal: str | None
+    encoding: str | None
+    day_first: bool | None
+    start: str | Mapping[str, str] | None
+    time: str | None
+    notes: list[str] = field(default_factory=list)
+    converted: dict[tuple[str, str], float] = field(default_factory=dict)  # the factor, by name and the file's unit
+    paths: list[Path] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', but is {self.decimal!r}.")
+        if not isinstance(self.columns, Mapping):
+            raise InputError("`columns` must be a dict of names by header, such as {'TI-101': 'T'}.")
+        self.headers = Headers(self.process, self.columns, self.time)
+        self._ignored = [tidy(text).casefold() for text in _listed(self.ignore)]
+        self.flags = {tidy(flag).casefold() if isinstance(flag, str) else float(flag) for flag in _listed(self.missing)}
+        self.flags |= {float(flag) for flag in self.flags if re.fullmatch(r"-?\d+\.?\d*", str(flag))}
+
+    def read(self, files: Files) -> pd.DataFrame:
+        paths = [path for pattern in _listed(files) for path in _expand(pattern)]
+        if not paths:
+            raise InputError("There is no file to read. Name at least one.")
+        self.paths += paths
+        tables = [(sheet, SheetReader(self, sheet).table()) for path in paths for sheet in self._sheets(path)]
+        counts = Counter(name for _, table in tables for name in table[EXPERIMENT].unique())
+        sources: dict[str, str] = {}
+        for sheet, table in tables:
+            prefix = sheet.name if sheet.name not in counts else sheet.place
+            names = {name: f"{prefix}: {name}" if counts[name] > 1 else name for name in table[EXPERIMENT].unique()}
+            table[EXPERIMENT] = table[EXPERIMENT].map(names)
+            for name in sources.keys() & set(names.values()):
+                raise InputError(f"{sheet.place} and {sources[name]} both hold {name!r}. Read each file once.")
+            sources |= dict.fromkeys(names.values(), sheet.place)
+        joined = pd.concat([table for _, table in tables]).rename_axis("row")
+        joined = joined.drop(columns=EXPERIMENT) if len(sources) == 1 else joined
+        joined.attrs = {"notes": list(self.notes), "sources": sources}
+        return joined
+
+    def finish(self) -> None:
+        self.headers.require_renamed_seen(listing(map(str, self.paths), 3))
+
+    def _sheets(self, path: Path) -> list[Sheet]:
+        sheets = read_sheets(path, self.sheet, self.encoding, lambda rows: best_header(rows, self.headers), self.notes)
+        merits = [best_header(sheet.rows, self.headers) for sheet in sheets]
+        has_numbers = [any(is_number(cell) for _, cells in sheet.rows for cell in cells) for sheet in sheets]
+        kept = [s for s, m, n in zip(sheets, merits, has_numbers, strict=True) if n and (m[0] or not self.process)]
+        kept = kept or sheets[:1]
+        self.notes += [
+            f"{s.place}: left out, as it has no table for the model." for s in sheets if s.rows and s not in kept
+        ]
+        return [replace(kept[0], name=path.stem)] if len(kept) == 1 and self.sheet is None else kept
+
+    def is_ignored(self, header: str, known: bool) -> bool:
+        spellings = {header.casefold(), split_unit(header)[0].casefold()}
+        return any(p in spellings or (not known and fnmatch.fnmatchcase(header.casefold(), p)) for p in self._ignored)
+
+
+def _listed(given: object) -> list:
+    return list(given) if isinstance(given, list | tuple | set) else [given]
+
+
+def _expand(pattern: object) -> list[Path]:
+    if not isinstance(pattern, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, but got {type(pattern).__name__}.")
+    path = Path(pattern)
+    if path.exists() or not re.search(r"[*?]", str(path)):
+        return [path]
+    # Excel keeps a lock file beside each open workbook.
+    found = [Path(name) for name in glob.glob(str(path).replace("[", "[[]")) if not Path(name).name.startswith("~$")]
+    if not found:
+        raise InputError(f"No file matches {path}. Check the folder and the pattern.")
+    return sorted(found, key=lambda p: [int(x) if x.isdigit() else x for x in re.split(r"(\d+)", str(p))])
