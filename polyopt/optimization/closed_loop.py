@@ -56,8 +56,8 @@ def closed_loop(
 
     Args:
         plant: The true process; its `conditions` or its equations may differ from the controllers' models.
-        controllers: A `PID`, an `NMPC`, or a list of them for several loops; an empty list is the open loop.
-            Your own needs a method `begin()` that returns a function (time, known) -> inputs by name.
+        controllers: A `PID`, `Linearizing` or `NMPC`, or a list of them for several loops; an empty list is the
+            open loop. Your own needs a method `begin()` that returns a function (time, known) -> inputs by name.
         times: The sample times, rising from the set's first point.
         conditions: The plant's constants, initial values and inputs. A controller overrides its own inputs.
         sigma: The sensors: each measured variable's standard deviation, which may be 0. Without it the
@@ -106,7 +106,9 @@ def closed_loop(
 
 def _begin(controller: Any) -> Law:
     if not callable(getattr(controller, "begin", None)):
-        raise InputError(f"`controllers` must be a po.PID, a po.NMPC or a list of them, but holds {controller!r}.")
+        raise InputError(
+            f"`controllers` must be a po.PID, po.Linearizing, po.NMPC or a list of them, but holds {controller!r}."
+        )
     return controller.begin()
 
 

@@ -32,6 +32,9 @@ class PID:
         recipe: The control's value without feedback: a number or a profile.
         integral_time: None for no integral action.
         start: The time from which feedback acts; before it the recipe runs alone.
+        velocity: Add the change of the three terms to the last clipped move instead. Feedback then sets in
+            without a bump, and the derivative acts on the error.
+        interval: The least time between moves, if the controller is slower than the sensors.
     """
 
     measured: str
@@ -45,51 +48,75 @@ class PID:
     lower: float | None = None
     upper: float | None = None
     start: float | None = None
+    velocity: bool = False
+    interval: float | None = None
 
     def begin(self) -> Law:
         """A control law with a fresh memory."""
-        subject = f"The PID for {self.control!r}"
-        setpoint, recipe = (
-            as_setting(self.setpoint, f"{subject}: setpoint"),
-            as_setting(self.recipe, f"{subject}: recipe"),
-        )
-        gain, lead = (
-            finite_number(self.gain, f"{subject}: gain"),
-            finite_number(self.derivative_time, f"{subject}: derivative_time"),
-        )
-        reset = (
-            math.inf if self.integral_time is None else positive_number(self.integral_time, f"{subject}: integral_time")
-        )
-        lower, upper = (
-            bound(self.lower, -math.inf, f"{subject}: lower"),
-            bound(self.upper, math.inf, f"{subject}: upper"),
-        )
-        start = bound(self.start, -math.inf, f"{subject}: start")
-        if lower >= upper:
-            raise InputError(f"{subject}: the lower bound {lower:g} is not below the upper bound {upper:g}.")
-        integral = 0.0
-        earlier: tuple[float, float] | None = None  # the last sample's time and value
-
-        def law(time: float, known: Mapping[str, float]) -> dict[str, float]:
-            nonlocal integral, earlier
-            if self.measured not in known:
-                raise InputError(
-                    f"{subject} needs {self.measured!r}, which is not measured. {suggest(self.measured, known)}"
-                )
-            value, command = known[self.measured], _at(recipe, time)
-            if time >= start and math.isfinite(value):
-                error, interval = _at(setpoint, time) - value, time - earlier[0] if earlier else 0.0
-                slope = (value - earlier[1]) / interval if earlier else 0.0
-                command += gain * (error + integral / reset - lead * slope)
-                push = gain * error * interval / reset
-                if not ((push > 0 and command + push > upper) or (push < 0 and command + push < lower)):
-                    integral += error * interval
-                command += push
-            earlier = (time, value) if math.isfinite(value) else None
-            return {self.control: float(np.clip(command, lower, upper))}
-
-        return law
+        return _Loop(self)
 
 
-def _at(setting: Setting, time: float) -> float:
+class _Loop:
+    def __init__(self, spec: PID) -> None:
+        self._spec = spec
+        self._subject = subject = f"The PID for {spec.control!r}"
+        self._setpoint = as_setting(spec.setpoint, f"{subject}: setpoint")
+        self._recipe = as_setting(spec.recipe, f"{subject}: recipe")
+        self._gain = finite_number(spec.gain, f"{subject}: gain")
+        self._lead = finite_number(spec.derivative_time, f"{subject}: derivative_time")
+        self._reset = (
+            math.inf if spec.integral_time is None else positive_number(spec.integral_time, f"{subject}: integral_time")
+        )
+        self._pause = 0.0 if spec.interval is None else positive_number(spec.interval, f"{subject}: interval")
+        self._lower, self._upper = read_limits(spec.lower, spec.upper, subject)
+        self._start = bound(spec.start, -math.inf, f"{subject}: start")
+        self._moved = (-math.inf, 0.0)  # the last move's time and value
+        self._earlier: tuple[float, float] | None = None  # the last sample's time and value
+        self._integral = 0.0
+        self._offset = 0.0  # in velocity form: of the last move from the recipe,
+        self._errors: tuple[float, float] | None = None  # and the last error with its slope
+
+    def __call__(self, time: float, known: Mapping[str, float]) -> dict[str, float]:
+        name = self._spec.measured
+        if name not in known:
+            raise InputError(f"{self._subject} needs {name!r}, which is not measured. {suggest(name, known)}")
+        if time - self._moved[0] >= self._pause * (1 - 1e-9):
+            value, recipe = known[name], value_at(self._recipe, time)
+            command, acts = recipe + self._offset, time >= self._start and math.isfinite(value)
+            if acts:
+                error = value_at(self._setpoint, time) - value
+                interval = time - self._earlier[0] if self._earlier else 0.0
+                if self._spec.velocity:
+                    command += self._increment(error, interval)
+                else:
+                    command = self._position(recipe, error, value, interval)
+            self._moved = (time, float(np.clip(command, self._lower, self._upper)))
+            if acts and self._spec.velocity:
+                self._offset = self._moved[1] - recipe
+            self._earlier = (time, value) if math.isfinite(value) else None
+        return {self._spec.control: self._moved[1]}
+
+    def _position(self, recipe: float, error: float, value: float, interval: float) -> float:
+        slope = (value - self._earlier[1]) / interval if self._earlier else 0.0
+        command = recipe + self._gain * (error + self._integral / self._reset - self._lead * slope)
+        push = self._gain * error * interval / self._reset
+        if not ((push > 0 and command + push > self._upper) or (push < 0 and command + push < self._lower)):
+            self._integral += error * interval
+        return command + push
+
+    def _increment(self, error: float, interval: float) -> float:
+        last_error, last_slope = self._errors or (error, 0.0)
+        slope = (error - last_error) / interval if interval else 0.0
+        self._errors = (error, slope)
+        return self._gain * (error - last_error + error * interval / self._reset + self._lead * (slope - last_slope))
+
+
+def read_limits(lower: float | None, upper: float | None, subject: str) -> tuple[float, float]:
+    lower, upper = bound(lower, -math.inf, f"{subject}: lower"), bound(upper, math.inf, f"{subject}: upper")
+    if lower >= upper:
+        raise InputError(f"{subject}: the lower bound {lower:g} is not below the upper bound {upper:g}.")
+    return lower, upper
+
+
+def value_at(setting: Setting, time: float) -> float:
     return float(setting(time)[0]) if isinstance(setting, Profile) else setting

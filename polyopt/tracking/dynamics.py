@@ -10,8 +10,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import expm
 
-from polyopt.arrays import Floats
+from polyopt.arrays import Floats, Indices
 from polyopt.errors import InputError
 from polyopt.process.graph import Quantity, Ref, Where
 from polyopt.process.scenario import Scenario
@@ -44,6 +45,7 @@ class Dynamics:
         system = scenario.system
         self.zone = zone = system.zones[0] if system.zones else None
         self.names = [quantity.name for quantity in tracked]
+        self.output_names = [quantity.name for quantity in outputs]
         self.is_constant = np.array([not (q.derivative or q in following) for q in tracked])
         self.lower, self.upper = bounds_of(tracked)
         self.scale = scale
@@ -99,7 +101,7 @@ class Dynamics:
             row[:] = np.nan if root is None else root
         return rows
 
-    def _slopes(self, formula: Formula, arguments: Floats) -> Floats:
+    def slopes(self, formula: Formula, arguments: Floats) -> Floats:
         """In x, with the algebraic variables following."""
         count, both = len(self.names), len(self.names) + len(self.algebraics)
         slopes = formula.slopes(arguments)
@@ -113,25 +115,28 @@ class Dynamics:
 
     def observe_linear(self, x: Floats, sample: Sample) -> tuple[Floats, Floats]:
         arguments = self.arguments(x[None], sample.time, sample.inputs)[0]
-        return self.outputs.at(arguments)[sample.outputs], self._slopes(self.outputs, arguments)[sample.outputs]
+        return self.outputs.at(arguments)[sample.outputs], self.slopes(self.outputs, arguments)[sample.outputs]
 
     @cached_property
     def scales(self) -> Floats:
         return np.concatenate([self.scale, np.where(self._guess != 0, np.abs(self._guess), 1.0)])
 
     def _integrate(
-        self, members: Floats, leg: Leg, grid: tuple[float, ...], linear: bool = False
+        self, members: Floats, leg: Leg, grid: tuple[float, ...], linear: tuple[int, ...] = ()
     ) -> list[Floats] | None:
-        """All members in one compiled call, each with its own steps."""
+        """All members in one compiled call, each with its own steps. `linear` asks for these sensitivities."""
         count, key = len(self.names), (len(members), grid, linear)
         if key not in self._bound:
             function = piece_integrator(self.rates, count, grid, TOLERANCE)
             if linear:
                 symbols = function.mx_in()
                 result = function(*symbols)
-                function = ca.Function(
-                    "linear", symbols, [result, ca.densify(ca.jacobian(result[:count], symbols[0]).T)]
+                slopes = (
+                    ca.jacobian(result[:count], symbols[0])
+                    if len(linear) == count
+                    else ca.jtimes(result[:count], symbols[0], ca.DM(np.eye(count)[:, linear]))
                 )
+                function = ca.Function("linear", symbols, [result, ca.densify(slopes.T)])
             self._bound[key] = BoundFunction(function.map(len(members)))
         start = self.arguments(members, leg.start, leg.first)[:, : len(self.scales)] / self.scales
         length = leg.end - leg.start
@@ -167,14 +172,28 @@ class Dynamics:
             return np.array([self.path(x, leg, (1.0,))[0, :count] for x in members])
         return result[0].reshape(len(members), -1)[:, :count] * self.scale
 
-    def advance_linear(self, x: Floats, leg: Leg) -> tuple[Floats, Floats]:
+    def advance_linear(self, x: Floats, leg: Leg, columns: Indices | None = None) -> tuple[Floats, Floats]:
+        """The next x, and its derivatives in x. Only `columns` of them need be right, which saves time."""
         count = len(self.names)
         if leg.end == leg.start:
             return x.copy(), np.eye(count)
         if self.zone is None:
             arguments = self.arguments(x[None], leg.start, leg.first)[0]
-            return self.rates.at(arguments)[:count], self._slopes(self.rates, arguments)[:count]
-        result = self._integrate(x[None], leg, (1.0,), linear=True)
+            return self.rates.at(arguments)[:count], self.slopes(self.rates, arguments)[:count]
+        wanted = list(range(count)) if columns is None else sorted(columns.tolist())
+        result = self._integrate(x[None], leg, (1.0,), linear=tuple(wanted))
         if result is None:
             return np.full(count, np.nan), np.full((count, count), np.nan)
-        return result[0][:count] * self.scale, result[1].reshape(count, count) * self.scale[:, None] / self.scale
+        transition = np.zeros((count, count))
+        transition[:, wanted] = result[1].reshape(count, len(wanted))
+        return result[0][:count] * self.scale, transition * self.scale[:, None] / self.scale
+
+    def advance_frozen(self, x: Floats, leg: Leg) -> tuple[Floats, Floats]:
+        """As `advance_linear`, but as if the Jacobian stayed what it is at the leg's start."""
+        if leg.end == leg.start or self.zone is None:
+            return self.advance_linear(x, leg)
+        ratios = self.scale[:, None] / self.scale
+        jacobian = self.slopes(self.rates, self.arguments(x[None], leg.start, leg.first)[0])[: len(x)] / ratios
+        with np.errstate(all="ignore"):
+            transition = expm((leg.end - leg.start) * jacobian) if np.isfinite(jacobian).all() else jacobian
+            return self.advance(x[None], leg)[0], transition * ratios

@@ -2,24 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from polyopt.arrays import Floats
+from polyopt.arrays import Floats, Indices
+from polyopt.errors import InputError, listing
+from polyopt.tracking.corrections import places, within_bounds
 from polyopt.tracking.distributions import Distribution, gain_of
+from polyopt.tracking.dynamics import Dynamics
 from polyopt.tracking.interfaces import Leg, Model, Sample, State, require_finite
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class EKF:
     """The continuous-discrete extended Kalman filter: the model and its sensitivities are integrated between samples.
 
-    It ignores bounds.
+    Attributes:
+        corrected: The states and tracked constants to filter; by default all. The others follow the model, and
+            count as exact.
+        frozen: Move the covariance by the exponential of the Jacobian at each interval's start, as a hybrid EKF
+            does. That is faster than the sensitivities, and as good where the Jacobian changes slowly.
+        bounded: Let no correction go more than nine tenths of the way to a bound. Otherwise bounds are ignored.
     """
 
+    corrected: Sequence[str] | None = None
+    frozen: bool = False
+    bounded: bool = False
+
     def _engine(self, model: Model, prior: Distribution, noise: Distribution) -> Extended:
-        return Extended(model, prior, noise)
+        if self.corrected is None:
+            return Extended(model, prior, noise, None, self.frozen, self.bounded)
+        chosen = places(self.corrected, model.names, "EKF: corrected")
+        variances = np.diag(prior.covariance() + noise.covariance())
+        left = [name for i, name in enumerate(model.names) if variances[i] and i not in chosen]
+        if left:
+            raise InputError(
+                f"EKF: the prior or the process noise makes {listing(left)} uncertain, but what is not `corrected` "
+                "counts as exact. Add the name there, or give it a standard deviation of 0."
+            )
+        return Extended(model, prior, noise, chosen, self.frozen, self.bounded)
 
 
 @dataclass
@@ -34,9 +57,22 @@ class GaussianFilter:
         return {"mean": self.prior.mean(), "covariance": self.prior.covariance()}
 
 
+@dataclass
 class Extended(GaussianFilter):
+    corrected: Indices | None = None
+    frozen: bool = False
+    bounded: bool = False
+
+    def _advance(self, x: Floats, leg: Leg) -> tuple[Floats, Floats]:
+        model = self.model
+        if not isinstance(model, Dynamics):
+            return model.advance_linear(x, leg)
+        return model.advance_frozen(x, leg) if self.frozen else model.advance_linear(x, leg, self.corrected)
+
     def predict(self, state: State, leg: Leg) -> tuple[Floats, Floats]:
-        mean, transition = self.model.advance_linear(state["mean"], leg)
+        mean, transition = self._advance(state["mean"], leg)
+        if self.corrected is not None:
+            transition[np.setdiff1d(np.arange(len(mean)), self.corrected)] = 0.0
         covariance = transition @ state["covariance"] @ transition.T + self.noise.covariance(leg.noisy)
         return require_finite(mean + self.noise.mean(leg.noisy), "the prediction"), require_finite(
             covariance, "its covariance"
@@ -49,7 +85,8 @@ class Extended(GaussianFilter):
         change, covariance = kalman_update(
             covariance, slopes / sample.sigma[:, None], (sample.values - predicted) / sample.sigma
         )
-        return {"mean": mean + change, "covariance": covariance, "predicted": predicted}
+        mean = within_bounds(self.model, mean, change) if self.bounded else mean + change
+        return {"mean": mean, "covariance": covariance, "predicted": predicted}
 
 
 def kalman_update(covariance: Floats, slopes: Floats, innovations: Floats) -> tuple[Floats, Floats]:
