@@ -69,11 +69,12 @@ def run(
     out: Annotated[Path, typer.Option(help="The folder for result.json and report.html.")],
     overwrite: Overwrite = False,
     tables: Annotated[str | None, typer.Option(metavar="csv|xlsx", help="Also write the tables in this form.")] = None,
+    progress: Annotated[bool | None, typer.Option(help="Report on the solve; by default on a terminal only.")] = None,
 ) -> None:
     """Run a study, and write its result and report."""
     from polyopt.study import commands
 
-    print(commands.run(study, out, overwrite, tables, {}))
+    print(commands.run(study, out, overwrite, tables, {"progress": progress}))
 
 
 @app.command()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -21,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
@@ -41,7 +43,7 @@ def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
 def decode(content: bytes, path: Path, encoding: str | None = None, notes: list[str] | None = None) -> str:
     """By its byte-order mark; or as UTF-8, UTF-16 or, failing those, Windows-1252."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
@@ -50,12 +52,15 @@ def decode(content: bytes, path: Path, encoding: str | None = None, notes: list[
     except UnicodeError as error:
         if encoding:
             raise InputError(f"{path} is not text in the encoding {encoding}. Save it as UTF-8.") from error
-        text = decode(content, path, "cp1252")
+        # Byte by byte, since a file that two programs have written may mix both.
+        text = content.decode(errors="surrogateescape").translate(_WINDOWS)
         if notes is not None:
-            notes.append(f"{path}: read as Windows-1252, since it is not UTF-8; `encoding` names another code page.")
-    if "\0" in text.rstrip("\0"):
+            notes.append(
+                f"{path}: read as Windows-1252, since it is not UTF-8. If letters look wrong, save it as UTF-8."
+            )
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:5000])) > 5:
         raise InputError(f"{path} is not a text file. Save it as text, in UTF-8.")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
+    return text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a")
 
 
 def require_writable(paths: Iterable[Destination], overwrite: bool) -> None:

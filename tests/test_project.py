@@ -3,11 +3,13 @@
 import ast
 import doctest
 import re
+import shlex
 
 import pytest
 
 import polyopt as po
 from tests.conftest import ROOT
+from tests.studies.terminal import polyopt
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENGINE = {"process", "solvers", "simulation", "collocation"}
@@ -21,22 +23,31 @@ MAY_IMPORT = {
     "analysis": ENGINE | {"estimation", "optimization"},
     "tracking": ENGINE | {"estimation"},
     "models": {"process"},
+    "tables": {"process"},
+    "report": ENGINE | {"estimation", "optimization", "analysis", "tracking"},
 }
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
+BLOCK = re.compile(r'```(python|sh|toml|csv)(?: title="(.*?)")?\n(.*?)```(?:\s*```text\n(.*?)```)?', re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, capsys):
-    """The blocks of a page run in turn. A `text` block right after one is what it prints."""
+    """A page's blocks run in turn; one with a title is a file. A `text` block after one is what it prints."""
     (tmp_path / "data").symlink_to(ROOT / "data")
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for code, printed in re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.DOTALL):
-        exec(code, names)
-        output, flags = capsys.readouterr().out, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    names, flags = {}, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    for language, title, code, printed in BLOCK.findall(page.read_text()):
+        if title:
+            (tmp_path / title).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        else:
+            assert language == "sh", "a file needs a title"
+            commands = [shlex.split(line, comments=True) for line in code.splitlines() if line.startswith("polyopt ")]
+            assert [polyopt(*command[1:]) for command in commands] == [0] * len(commands), capsys.readouterr().err
+        output = capsys.readouterr().out
         assert not printed or doctest.OutputChecker().check_output(printed, output, flags), output
-    assert names.keys() - {"__builtins__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -31,7 +31,7 @@ def write(folder, fit, **options):
 
 def assert_same(found, expected):
     if isinstance(expected, dict):
-        for key in expected.keys() - {"polyopt", "statistics"}:  # the version and the timing vary
+        for key in expected.keys() - {"polyopt", "statistics", "versions", "sha256"}:  # the version and the timing vary
             assert_same(found[key], expected[key])
     elif isinstance(expected, list):
         for pair in zip(found, expected, strict=True):

@@ -193,3 +193,8 @@ def test_steady_states_of_a_cubic():
         po.steady_states(process, scan={"x": (3, 4)})
     with pytest.raises(po.InputError, match="one state a range"):
         po.steady_states(process, scan={"u": (0, 1)})
+
+
+def test_a_condition_must_keep_to_the_bounds_of_its_variable():
+    with pytest.raises(po.InputError, match=r"'f1_0' = 30 lies outside its bounds in the model, \[0, 1\]"):
+        po.simulate(po.models.mayo_lewis(), conditions={"f1_0": 30})

@@ -198,6 +198,7 @@ def search_globally(search: Search, method: object) -> Optima:
         raise InputError(f"`search` must be a po.Multistart or a po.Population, but is {method!r}.")
     problem, optima, first_error = search.problem, Optima([], []), None
     points = [problem.encoded("start"), *method._candidates(problem, search.progress)]
+    search.progress.latest = lambda: problem.named(points[0])
     for number, point in enumerate(points):
         search.progress.tick(f"start {number + 1} of {len(points)}; {len(optima.found)} optima so far")
         started = problem.started_at(point) if number else problem

@@ -100,6 +100,7 @@ class Experiment:
             self.table = pd.DataFrame(table).copy()
         except ValueError as error:
             raise InputError(f"The columns of an Experiment must be lists of one length: {error}.") from error
+        self.table.attrs = dict(getattr(table, "attrs", {}))  # they name its file
         self.conditions = dict(conditions.items()) if isinstance(conditions, Mapping | pd.Series) else conditions
         self.name = None if name is None else str(name)
         self.sigma = dict(sigma) if isinstance(sigma, Mapping) else sigma

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 MOST_EXPERIMENTS = 10  # that colours tell apart
 MOST_CORRELATED = 30
 MOST_ELLIPSES = 6
+MOST_BARS = 40
 
 
 class FitPlots:
@@ -27,6 +28,7 @@ class FitPlots:
     def __init__(self, fit: Fit) -> None:
         self._fit, problem, residuals = fit, fit._problem, fit.residuals
         self._quantities = {r.name: r.quantity for run in problem.runs for r in run.readings}
+        self._logs = {r.name for run in problem.runs for r in run.readings if r.log}
         self._colours = {name: f"C{i}" for i, name in enumerate(list(problem.experiments)[:MOST_EXPERIMENTS])}
         runs_along = residuals["position"].notna()
         families = residuals["name"].map(self._family)
@@ -51,7 +53,12 @@ class FitPlots:
                 lambda: self._data(along),
             ),
             ("distributions", len(bins), f"The last measured distributions{some}", lambda: self._distributions(bins)),
-            ("parity", len(scalars), "The fitted model against the measurements", lambda: self._parity(scalars)),
+            (
+                "parity",
+                len(scalars),
+                "The fitted model against the measurements (bars: two sigmas)",
+                lambda: self._parity(scalars),
+            ),
             ("residuals", True, f"Residuals, measured minus fitted, {weighted}", lambda: self._strips(residuals)),
             (
                 "inputs",
@@ -123,6 +130,15 @@ class FitPlots:
         groups = rows.groupby(rows["name"].map(self._family), sort=False)
         figure, all_axes = panels(len(groups), 3, 3.0)
         for axes, (family, own) in zip(all_axes, groups, strict=False):
+            if len(own) <= MOST_BARS:
+                axes.errorbar(
+                    own["measured"],
+                    own["predicted"],
+                    xerr=2 * own["sigma"] * own["measured"].where(own["name"].isin(self._logs), 1.0),
+                    fmt="none",
+                    ecolor="0.7",
+                    linewidth=0.8,
+                )
             self._scatter(axes, own, "measured", "predicted")
             axes.axline((own["measured"].iloc[0],) * 2, slope=1, color="0.6", linewidth=0.8, zorder=0)
             label = self._label(family, self._quantities[own["name"].iloc[0]])

@@ -14,7 +14,7 @@ from polyopt.arrays import Floats
 from polyopt.errors import InputError
 from polyopt.process.graph import Axis, Quantity, Ref, Role, Where
 from polyopt.process.process import Process
-from polyopt.process.profile import Profile, Setting, as_setting
+from polyopt.process.profile import Profile, Setting, as_setting, levels_of
 from polyopt.process.symbols import Formula
 from polyopt.process.system import System
 
@@ -30,6 +30,13 @@ def read_conditions(process: Process, conditions: Conditions | None, context: st
     expanded = process._expand(settings, context)
     for quantity in expanded:
         require_settable(quantity, context)
+        levels = levels_of(expanded[quantity])
+        if quantity.role is Role.FIXED and not quantity.lower <= levels.min() <= levels.max() <= quantity.upper:
+            raise InputError(
+                f"{context}: {quantity.name!r} = {levels.min() if levels.min() < quantity.lower else levels.max():g} "
+                f"lies outside its bounds in the model, [{quantity.lower:g}, {quantity.upper:g}]. Check the value and "
+                "its unit."
+            )
         if quantity not in process._used:
             warnings.warn(
                 f"{context}: no equation or Expression uses {quantity.name!r}, so its value changes nothing. "

@@ -21,6 +21,8 @@ from polyopt.simulation.newton import difference_jacobian, find_root, newton
 
 # A strongly counter-current zone amplifies errors too much for one shot, so it is cut into more.
 SHOTS = (1, 8, 40, 160)
+# Where no solution exists, Newton's method keeps running into failed integrations, which are slow.
+MOST_FAILED_SHOTS = 100
 
 
 class Interpolant(Protocol):
@@ -94,6 +96,7 @@ class _Solver:
         refs = {ref for formula in formulas for ref in formula.args}
         self.scalars = {ref: scenario.value(ref) for ref in refs if scenario.is_given(ref)}
         self.paths: dict[Axis, Path] = {}
+        self._failed_shots = 0
         self._shots: dict[tuple[Zone, float, float, bytes], Path] = {}
 
     def run(self) -> Solution:
@@ -165,6 +168,8 @@ class _Solver:
                     return
             except SolveError as error:
                 failure = failure or error
+                if self._failed_shots > MOST_FAILED_SHOTS:
+                    break
         self.scalars.update(zip(stage.unknowns, start, strict=True))
         for zone in looped:
             self.paths.pop(zone.axis, None)
@@ -199,6 +204,9 @@ class _Solver:
             try:
                 return gaps(point)
             except SolveError:
+                self._failed_shots += 1
+                if self._failed_shots > MOST_FAILED_SHOTS:
+                    raise
                 return np.full(len(point), np.nan)
 
         gaps(point)  # a failure at the start is worth reporting as it is

@@ -34,7 +34,8 @@ def _about(path: Path, notes: list[str]) -> Iterator[None]:
 
 def _prepared(path: Path) -> tuple[Setup, tasks.Task, dict[str, Any]]:
     path = path / "study.toml" if path.is_dir() else path
-    (study, content), warned = read_study(path), list[str]()
+    warned: list[str] = []
+    study, content = read_study(path, warned)
     with _about(path, warned):
         setup = Setup(path, study)
         task = getattr(tasks, study.task)(setup, getattr(study, study.task))

@@ -131,14 +131,13 @@ class Setup:
             self.account.append(f"{run.name!r}, from {sources[run.name]}: {len(run.table)} rows of {counts}{given}.")
         for (name, unit), factor in reader.converted.items():
             target = reader.headers.model_unit(name)
+            target = "fractions" if target == "-" else target
             self.account.append(f"Converted {name} from {unit} to {target}.")
             for sigma in {name, name.split("[")[0]} & self.study.sigma.keys() if factor != 1 else ():
                 if any(
                     isinstance(getattr(self.study.sigma[sigma], part), int | float) for part in ("plain", "absolute")
                 ):
-                    self.notes.append(
-                        f"sigma.{sigma} has no unit, so it is in the model's {target}, not the data's {unit}."
-                    )
+                    self.notes.append(f"sigma.{sigma} has no unit, so it is in {target} like the model, not in {unit}.")
         return experiments
 
     def _add_conditions(self, experiments: list[Experiment], table: pd.DataFrame, path: str) -> None:

@@ -226,9 +226,9 @@ class Study(Section):
         return tasks[0]
 
 
-def read_study(path: Path) -> tuple[Study, dict[str, Any]]:
+def read_study(path: Path, notes: list[str] | None = None) -> tuple[Study, dict[str, Any]]:
     """Also the file's own keys and values."""
-    text = decode(read_bytes(path, MOST_BYTES), path).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(read_bytes(path, MOST_BYTES), path, notes=notes).replace("\r\n", "\n").replace("\r", "\n")
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -269,6 +269,7 @@ def _syntax_hint(text: str, message: str) -> str:
         "[\xa0\u200b]": "The line holds an invisible or no-break space; type it again.",
         r'"[^"]*\\': "Write a path with / or in single quotation marks.",
         r"^\s*[\w.]+\[.*\]\s*=": 'Put a name with an index in quotation marks, as in "U[1]" = 0.4.',
+        "^```": "Remove the lines of backticks.",
         r"=\s*-?\d+,\d": "Use a decimal point.",
         r"=\s*-?[\d.]+ *[A-Za-z%°]": 'Put a number with its unit in quotation marks, as in "70 degC".',
         r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",

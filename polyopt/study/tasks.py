@@ -146,8 +146,9 @@ def optimize(setup: Setup, spec: schema.Optimize) -> Task:
     problem = RecipeProblem(process, controls, settings=read_settings(process, conditions, None, controls), **goal)
     decisions = sum(int((knob.lower < knob.upper).sum()) for knob in problem.knobs)
 
-    def run(report: po.Report, _: dict[str, Any]) -> str:
-        recipe = po.optimize(process, controls, conditions=conditions, scenarios=scenarios, **goal, **setup.settings)
+    def run(report: po.Report, how: dict[str, Any]) -> str:
+        choices = goal | setup.settings | {"progress": how["progress"]}
+        recipe = po.optimize(process, controls, conditions=conditions, scenarios=scenarios, **choices)
         report.add("Optimal recipe", recipe)
         return recipe.summary()
 

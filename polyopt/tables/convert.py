@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -51,7 +52,8 @@ class SheetReader:
             table = self._from_long(table, layout)
         if self._left_out:
             self._reader.notes.append(f"{self._sheet.place}: left out {listing(map(repr, self._left_out))}.")
-        if len(table.columns) == 1:
+        table = table[table.drop(columns=EXPERIMENT).notna().any(axis=1)]
+        if table.empty:
             raise InputError(f"{self._sheet.place} has no column of numbers that can be used. Check its headers.")
         sensors = {label: meaning for label, meaning in self._meanings.items() if meaning.position is not None}
         if sensors:
@@ -60,7 +62,7 @@ class SheetReader:
                 raise InputError(f"{self._sheet.place} has both {axis!r} and {next(iter(sensors))!r}. Keep one kind.")
             if EXPERIMENT not in layout and time not in table and len(table) > 1:
                 table[EXPERIMENT] = [f"{self._sheet.name}, row {row}" for row in table.index]
-            table = along_axis(table, sensors, axis, [key for key in (EXPERIMENT, time) if key in table])
+            table = along_axis(table, sensors, axis, [key for key in (EXPERIMENT, time) if key and key in table])
         return table
 
     def _known_columns(self) -> list[tuple[Meaning, RawColumn]]:
@@ -154,6 +156,17 @@ class SheetReader:
             target = target or meaning.unit or split_unit(header)[1] or "day"
             reader.notes += [f"{what}: in {target}, {remark}."] * bool(remark)
             return conversion("s", target, f"{what} holds timestamps")(seconds)
+        if is_time and not meaning.unit and re.match("date|timestamp", header, re.IGNORECASE):
+            raise InputError(
+                f"{what} holds plain numbers. Format them as dates or, if time counts from 0, state its unit."
+            )
+        if meaning.unit not in ("", "%", "-", "1"):  # people repeat it beside each number
+            cells = [
+                cell.removesuffix(meaning.unit).strip()
+                if isinstance(cell, str) and cell[:1] in "+-.0123456789"
+                else cell
+                for cell in cells
+            ]
         mark = reader.decimal or decimal_mark(cells) or self._mark
         if mark is None and self._sheet.delimiter != ";" and not any("," in str(cell) for cell in cells):
             mark = "."

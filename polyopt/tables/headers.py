@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 from polyopt.errors import InputError, suggest
 from polyopt.process.process import Process, is_public
+from polyopt.tables.units import are_alike
 
 EXPERIMENT, NAME, VALUE, UNIT = LAYOUT = ("experiment", "name", "value", "unit")
 _LAYOUT_WORDS = {word: word for word in LAYOUT} | {
@@ -106,6 +107,10 @@ class Headers:
         if whole := self._bare(header):
             return whole
         meaning = self._bare(name) if unit else None
+        twins = self._folded.get(name.casefold(), set())
+        if unit and len(twins) > 1:  # the unit may tell t from T
+            fitting = [twin for twin in twins if are_alike(unit, self.model_unit(twin))]
+            meaning = Meaning(fitting[0]) if len(fitting) == 1 else meaning
         return meaning and replace(meaning, unit=unit)
 
     def _bare(self, text: str) -> Meaning | None:

@@ -44,8 +44,8 @@ def find_table(sheet: Sheet, headers: Headers, notes: list[str]) -> tuple[list[i
     names = [tidy(cell) for cell in header]
     names[0] = names[0].lstrip("# ")
     for number, cells in titles:
-        filled = [cell for cell in cells if cell != ""]
-        if len(filled) > 1 and all(map(_is_value, filled)):
+        above = [cell for cell in cells if cell != ""]
+        if len(above) > 1 and all(map(_is_value, above)):
             raise InputError(f"{sheet.place}, row {number}: there are data above the column names. Keep one table.")
     units = _units(rest[0][1]) if rest else None
     skipped, rows = [number for number, _ in titles], []
@@ -84,4 +84,5 @@ def _units(cells: list[Cell]) -> list[str] | None:
     if any(_is_value(cell) and text != "1" for cell, text in zip(cells, texts, strict=True)):
         return None
     units = [split_unit(f"_ {text}")[1] if text.startswith(("[", "(")) else text for text in texts]
-    return units if any(unit not in ("", "-", "1") and not is_flag(unit) and is_unit(unit) for unit in units) else None
+    units = ["" if unit == "1" or is_flag(unit) else unit for unit in units]
+    return units if any(unit and is_unit(unit) for unit in units) else None

@@ -28,7 +28,9 @@ _FORMS = {
     mark: re.compile(rf"[-+]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+)(?:[{mark}]\d*)?{_EXPONENT}")
     for mark, other in (".,", ",.")
 }
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '") | {
+    0xFEE0 + code: code for code in range(33, 127)
+}
 Place = Callable[[int], str]  # names a cell, given its place in its column
 
 

@@ -57,8 +57,18 @@ def _parsed(text: str) -> Any:
         return None
 
 
+def _readings(text: str) -> list[Any]:
+    """As it is written, and then in one letter case."""
+    return [unit for spelling in (text, text.lower(), text.upper()) if (unit := _parsed(spelling)) is not None]
+
+
 def is_unit(text: str) -> bool:
-    return any(_parsed(spelling) is not None for spelling in (text, text.lower(), text.upper()))
+    return bool(_readings(text))
+
+
+def are_alike(source: str, target: str) -> bool:
+    wanted = _parsed(target)
+    return wanted is not None and any(unit.dimensionality == wanted.dimensionality for unit in _readings(source))
 
 
 def conversion(source: str, target: str, what: str) -> Conversion:
@@ -68,7 +78,7 @@ def conversion(source: str, target: str, what: str) -> Conversion:
     wanted = _parsed(target)
     if wanted is None:
         raise InputError(f"{what}: the model's unit {target!r} is not known, so {source!r} cannot be converted to it.")
-    known = [unit for spelling in (source, source.lower(), source.upper()) if (unit := _parsed(spelling)) is not None]
+    known = _readings(source)
     if not known:
         raise InputError(f"{what}: {source!r} is not a known unit. Write it like 'degC', 'kg/h' or 'm3/(kmol s)'.")
     for unit in known:
