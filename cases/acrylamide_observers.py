@@ -37,7 +37,7 @@ def tuned(truth):
     """Up to 8 % of each state in a step, against smoothed readings. The distribution plays no part in it."""
     table, settings = readings(truth, np.random.default_rng(1000)), tuning(averages)
     sizes = {name: settings["prior"][name][0] / STEP**0.5 for name in ("Nm", "Ni", "Ns", "L2")}
-    settings["process_noise"] = {name: (1e-5 * size, 0.08 * size) for name, size in sizes.items()}
+    settings["process_noise"] = {name: (1e-4 * size, 0.08 * size) for name, size in sizes.items()}
     smooth = table.rolling(21, center=True).mean()
     found = po.tune_noise(averages, table, HYBRID_EKF, reference=smooth, evaluations=EVALUATIONS, **settings)
     both = pd.DataFrame({"published": published["process_noise"], "tuned": found.process_noise}).dropna()
