@@ -69,12 +69,20 @@ def run(
     out: Annotated[Path, typer.Option(help="The folder for result.json and report.html.")],
     overwrite: Overwrite = False,
     tables: Annotated[str | None, typer.Option(metavar="csv|xlsx", help="Also write the tables in this form.")] = None,
+    workers: Annotated[
+        str | None, typer.Option(metavar="N|ADDRESS", help="Share a fit among N local Dask workers, or a scheduler's.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="Keep a fit's progress in this file, and resume from it.")
+    ] = None,
     progress: Annotated[bool | None, typer.Option(help="Report on the solve; by default on a terminal only.")] = None,
 ) -> None:
     """Run a study, and write its result and report."""
     from polyopt.study import commands
 
-    print(commands.run(study, out, overwrite, tables, {"progress": progress}))
+    cluster = int(workers) if workers and workers.lstrip("-").isdecimal() else workers
+    how = {"progress": progress, "workers": cluster, "checkpoint": checkpoint}
+    print(commands.run(study, out, overwrite, tables, how))
 
 
 @app.command()

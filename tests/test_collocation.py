@@ -109,7 +109,7 @@ def test_assembled_derivatives_match_finite_differences(model, runs, estimate, s
     monkeypatch.setattr(ipopt, "prepare", capture)
     problem = Problem(po.Process(model), runs, estimate, sigma, None, None)
     blocks = starts.simulated(problem, po.Mesh(elements=2), along_measurements=False)
-    Iterate(problem, blocks).improved(po.Ipopt(), {}, 1.0, np.ones(len(problem.unknowns), dtype=bool), lambda _: None)
+    Iterate(problem, blocks).improved(po.Ipopt(), {}, 1.0, np.ones(len(problem.unknowns), dtype=bool), lambda *_: None)
     (program,) = programs
     rng = np.random.default_rng(1)
     x, multipliers = program.start + 0.01 * rng.normal(size=len(program.start)), rng.normal(size=program.rows)

@@ -13,10 +13,9 @@ from polyopt.analysis.result import Analysis
 from polyopt.arrays import Floats, confidence_level, whole_number
 from polyopt.errors import InputError, SolveError, listing, suggest
 from polyopt.estimation.result import Fit
-from polyopt.estimation.search import Optimum
+from polyopt.estimation.team import team_of
 from polyopt.figures import panels, with_unit
 from polyopt.solvers.progress import Progress
-from polyopt.solvers.threads import one_blas_thread
 
 ERRORS = ("normal", "residuals")
 
@@ -80,6 +79,7 @@ def bootstrap(
     *,
     errors: str = "normal",
     seed: int = 0,
+    workers: Any = None,
     progress: bool | None = None,
 ) -> Bootstrap:
     """Add new errors to the fitted values, measured inputs included, and fit again each time.
@@ -91,6 +91,7 @@ def bootstrap(
         errors: "normal" draws them with the fit's sigmas. "residuals" draws each column's own residuals again,
             and so assumes neither their distribution nor their size.
         seed: The same seed gives the same samples.
+        workers: Share the work out with Dask, as for `po.fit`.
         progress: Whether to report on standard error. By default a long run does, on a terminal.
 
     Raises:
@@ -103,15 +104,14 @@ def bootstrap(
     if errors == "residuals" and not require_fit(fit).dof:
         raise InputError("The fit has no degrees of freedom, so it has no residuals to draw. Use errors='normal'.")
     problem, rows, failure = require_fit(fit)._problem, [], None
-    with one_blas_thread():
-        for number, rng in enumerate(np.random.default_rng(whole_number(seed, "seed", least=0)).spawn(count)):
-            reporter.tick(f"bootstrap sample {number + 1} of {count}")
-            try:
-                optimum = _replicate(fit, _draw(fit, errors, rng), rng)
-            except SolveError as error:
-                failure = error
-                continue
-            rows.append(problem.decode(optimum.iterate.unknowns)[fit._order])
+    generators = np.random.default_rng(whole_number(seed, "seed", least=0)).spawn(count)
+    with reporter.interruptible(), team_of(workers, problem.processes) as team:
+        for number, found in enumerate(team.map(_replicate, (fit, errors), generators), 1):
+            reporter.tick(f"bootstrap sample {number} of {count}")
+            if isinstance(found, SolveError):
+                failure = found
+            else:
+                rows.append(found)
     if 2 * len(rows) < count or len(rows) < 2:
         raise SolveError(f"{count - len(rows)} of {count} bootstrap refits failed. The last: {failure}")
     return Bootstrap(fit, pd.DataFrame(rows, columns=fit.parameters.index), count - len(rows), level)
@@ -132,7 +132,9 @@ def _draw(fit: Fit, errors: str, rng: np.random.Generator) -> Floats:
     return drawn
 
 
-def _replicate(fit: Fit, errors: Floats, rng: np.random.Generator) -> Optimum:
+def _replicate(context: tuple[Fit, str], rng: np.random.Generator) -> Floats | SolveError:
+    """The parameters of one refit."""
+    fit, errors = context[0], _draw(*context, rng)
     iterate, problem, blocks = fit._iterate, fit._problem, []
     edges = np.cumsum([len(block.residuals) for block in iterate.blocks])[:-1]
     for block, own in zip(iterate.blocks, np.split(errors, edges), strict=True):
@@ -141,4 +143,7 @@ def _replicate(fit: Fit, errors: Floats, rng: np.random.Generator) -> Optimum:
     prior = problem.prior
     targets = prior.root @ iterate.unknowns[prior.columns] + rng.standard_normal(len(prior))
     varied = problem.varied(runs=[block.run for block in blocks], prior=replace(prior, targets=targets))
-    return refit(fit, varied, blocks)
+    try:
+        return problem.decode(refit(fit, varied, blocks).iterate.unknowns)[fit._order]
+    except SolveError as error:
+        return error

@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from polyopt.analysis.refit import moved, refit, require_fit
 from polyopt.analysis.result import Analysis
-from polyopt.analysis.walk import Walk, walk
+from polyopt.analysis.walk import walk
 from polyopt.arrays import Floats, whole_number
 from polyopt.errors import InputError, SolveError, listing
 from polyopt.estimation.result import Fit
+from polyopt.estimation.team import team_of
 from polyopt.figures import panels, with_unit
 from polyopt.solvers.progress import Progress
 from polyopt.solvers.threads import one_blas_thread
 
 STRIDES = 4
 BETTER = 0.05  # a fall in chi-square that no tolerance explains
+
+
+class _Side(NamedTuple):
+    """A walk, without its solutions."""
+
+    points: list[tuple[float, float]]  # the unknown, and the sum of squares
+    end: float
+    how: str
 
 
 class LikelihoodProfiles(Analysis):
@@ -32,15 +41,14 @@ class LikelihoodProfiles(Analysis):
         warnings: What to know before relying on the intervals.
     """
 
-    def __init__(self, fit: Fit, walks: dict[str, tuple[Walk, Walk]], level: float) -> None:
+    def __init__(self, fit: Fit, walks: dict[str, list[_Side]], level: float) -> None:
         self._fit, self._level = fit, level
         self.threshold: float = fit._precision.radius(level, False, 1) ** 2
         self.curves: dict[str, pd.DataFrame] = {}
         rows = {}
         for name, (down, up) in walks.items():
-            number, points = fit._number(name), [*down.points[:0:-1], *up.points]
-            squares = np.array([point.iterate.sum_of_squares for point in points])
-            values = _decoded(fit, number, [point.iterate.unknowns[number] for point in points])
+            number, (variables, squares) = fit._number(name), np.array([*down.points[:0:-1], *up.points]).T
+            values = _decoded(fit, number, variables)
             rises = (squares - fit.sum_of_squares) / _variance(fit)
             self.curves[name] = pd.DataFrame({"value": values, "rise": rises})
             notes = [_note(down, "below", "lower", values[0]), _note(up, "above", "upper", values[-1])]
@@ -90,7 +98,12 @@ class LikelihoodProfiles(Analysis):
 
 
 def profile_likelihood(
-    fit: Fit, parameters: Sequence[str] | None = None, level: float = 0.95, *, progress: bool | None = None
+    fit: Fit,
+    parameters: Sequence[str] | None = None,
+    level: float = 0.95,
+    *,
+    workers: Any = None,
+    progress: bool | None = None,
 ) -> LikelihoodProfiles:
     """Intervals from the likelihood itself: each parameter is moved, and the others refitted, until the data object.
 
@@ -98,6 +111,7 @@ def profile_likelihood(
         fit: The result of `po.fit`.
         parameters: The default is those that all experiments share or, without any, the local ones.
         level: The confidence level.
+        workers: Share the work out with Dask, as for `po.fit`.
         progress: Whether to report on standard error. By default a long run does, on a terminal.
     """
     problem, reporter = require_fit(fit)._problem, Progress(progress)
@@ -107,13 +121,19 @@ def profile_likelihood(
     if not numbers:
         raise InputError("The fit has no parameter to profile.")
     rise = fit._precision.radius(level, False, 1) ** 2 * _variance(fit)
-    walks: dict[str, tuple[Walk, Walk]] = {}
-    with one_blas_thread():
-        for name, number in numbers.items():
-            reporter.tick(f"profile {len(walks) + 1} of {len(numbers)}: {name}")
-            down, up = (walk(fit, fit._optimum, number, side, rise, STRIDES) for side in (-1, 1))
-            walks[name] = (down, up)
+    walks: dict[str, list[_Side]] = {name: [] for name in numbers}
+    sides = [(name, side) for name in numbers for side in (-1, 1)]
+    with reporter.interruptible(), team_of(workers, problem.processes) as team:
+        for (name, _), found in zip(sides, team.map(_one_side, (fit, rise), sides), strict=True):
+            reporter.tick(f"profile of {name}")
+            walks[name].append(found)
     return LikelihoodProfiles(fit, walks, level)
+
+
+def _one_side(context: tuple[Fit, float], wanted: tuple[str, int]) -> _Side:
+    (fit, rise), number = context, context[0]._number(wanted[0])
+    found = walk(fit, fit._optimum, number, wanted[1], rise, STRIDES)
+    return _Side([(p.iterate.unknowns[number], p.iterate.sum_of_squares) for p in found.points], found.end, found.how)
 
 
 def joint_region(
@@ -175,7 +195,7 @@ def _decoded(fit: Fit, number: int, variables: Any) -> Floats:
     return np.exp(variables) if fit._problem.unknowns[number].log else np.asarray(variables, dtype=float)
 
 
-def _note(side: Walk, direction: str, bound: str, last: float) -> str:
+def _note(side: _Side, direction: str, bound: str, last: float) -> str:
     notes = {
         "open": f"open {direction}",
         "bound": f"reaches its {bound} bound",

@@ -14,6 +14,7 @@ from polyopt.analysis.result import Analysis
 from polyopt.arrays import Floats, finite_number, whole_number
 from polyopt.errors import InputError, SolveError, listing
 from polyopt.estimation.inputs import Parameter
+from polyopt.estimation.team import team_of
 from polyopt.figures import panels
 from polyopt.process.process import Process, require_process
 from polyopt.process.scenario import Conditions, known_for, read_conditions, require_settable
@@ -81,6 +82,7 @@ def sobol(
     derived: Scores | None = None,
     samples: int = 256,
     seed: int = 0,
+    workers: Any = None,
     progress: bool | None = None,
 ) -> SobolIndices:
     """Variance-based sensitivities of outputs to constants, inputs or initial values.
@@ -95,6 +97,7 @@ def sobol(
         derived: Numbers to study in place of the outputs, by name; each a function of the simulated table.
         samples: A power of two. Each takes two simulations, and one more for every name in `ranges`.
         seed: The same seed gives the same samples.
+        workers: Share the work out with Dask, as for `po.fit`.
         progress: Whether to report on standard error. By default a long run does, on a terminal.
 
     Raises:
@@ -127,12 +130,14 @@ def sobol(
         f"{name} at {time:g}" if len(request.index) > 1 else name for name in request.columns for time in request.index
     ]
     values, reasons = np.full((len(points), len(labels)), np.nan), {}
-    for i, point in enumerate(points.tolist()):
-        reporter.tick(f"simulation {i + 1} of {len(points)}")
-        try:
-            values[i] = _simulated(request, dict(zip(map(known_for, varied), point, strict=True)), derived)
-        except SolveError as error:
-            reasons[i] = str(error)
+    context = (request, list(map(known_for, varied)), derived)
+    with reporter.interruptible(), team_of(workers, [process]) as team:
+        for i, outcome in enumerate(team.map(_simulated, context, points.tolist())):
+            reporter.tick(f"simulation {i + 1} of {len(points)}")
+            if isinstance(outcome, str):
+                reasons[i] = outcome
+            else:
+                values[i] = outcome
     # SALib compares the simulations of one sample with each other, so they stand or fall together.
     by_sample = values.reshape(count, -1, len(labels))
     complete = by_sample[np.isfinite(by_sample).all(axis=(1, 2))]
@@ -163,16 +168,20 @@ def _range(name: str, given: object) -> tuple[float, float, bool]:
     return lower, upper, log
 
 
-def _simulated(request: Request, changes: dict[Any, float], derived: Scores | None) -> Floats:
+def _simulated(context: tuple[Request, list[Any], Scores | None], point: list[float]) -> Floats | str:
+    """The outputs, or why there are none."""
+    request, varied, derived = context
     wanted = {axis: np.unique(positions) for axis, positions in request.positions.items()}
-    table = request.table(solve_scenario(request.scenario.changed(changes), TOLERANCE, wanted))
+    try:
+        solution = solve_scenario(request.scenario.changed(dict(zip(varied, point, strict=True))), TOLERANCE, wanted)
+    except SolveError as error:
+        return str(error)
+    table = request.table(solution)
     if derived:
         values = np.array([_score(name, function, table) for name, function in derived.items()])
     else:
         values = table.to_numpy().T.ravel()
-    if not np.isfinite(values).all():
-        raise SolveError("An output is NaN or infinite.")
-    return values
+    return values if np.isfinite(values).all() else "An output is NaN or infinite."
 
 
 def _score(name: str, function: Callable[[pd.DataFrame], float], table: pd.DataFrame) -> float:

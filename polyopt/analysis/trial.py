@@ -83,7 +83,7 @@ class Trial:
         predicted = self.block.at(self.block.w + self._follow @ (unknowns - self.response.unknowns))
         block = predicted.solved(unknowns)
         if block is None:
-            return Trial.simulated(self._plan, shares, dict(self.block.transcription.grids))
+            return Trial.simulated(self._plan, shares, dict(self.block.grids))
         return Trial(self._plan, shares, block)
 
     def _read(self, changes: Floats) -> Floats:

@@ -15,8 +15,8 @@ from polyopt.errors import InputError, SolveError, listing
 from polyopt.estimation.goodness import SIGNIFICANCE
 from polyopt.estimation.iterate import Iterate
 from polyopt.estimation.result import Fit
+from polyopt.estimation.team import team_of
 from polyopt.solvers.progress import Progress
-from polyopt.solvers.threads import one_blas_thread
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -48,10 +48,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table.assign(weight=special.softmax(-table["delta_aic"] / 2))
 
 
-def cross_validate(fit: Fit, *, progress: bool | None = None) -> pd.DataFrame:
+def cross_validate(fit: Fit, *, workers: Any = None, progress: bool | None = None) -> pd.DataFrame:
     """Leave out each experiment in turn, fit the others, and predict it.
 
     The one left out still fits its own local parameters and inputs. Estimated sigmas keep their values.
+    `workers` are as for `po.fit`.
 
     Returns:
         For each experiment: its `values`; the root mean square of its weighted residuals in the whole fit,
@@ -65,15 +66,19 @@ def cross_validate(fit: Fit, *, progress: bool | None = None) -> pd.DataFrame:
     if not fit._problem.is_shared.any():
         raise InputError("The experiments share no parameter, so none can predict another.")
     rows = {}
-    with one_blas_thread():
-        for name in names:
-            reporter.tick(f"leave out {name}")
-            try:
-                rows[name] = _left_out(fit, name)
-            except SolveError as error:
-                rows[name] = {"note": f"failed: {error}"}
+    with reporter.interruptible(), team_of(workers, fit._problem.processes) as team:
+        for name, row in zip(names, team.map(_row, fit, names), strict=True):
+            reporter.tick(f"left out {name}")
+            rows[name] = row
     columns = ["values", "rms_fitted", "rms_predicted", "p_value", "most_moved", "shift", "note"]
     return pd.DataFrame(list(rows.values()), pd.Index(names, name="experiment"), columns)
+
+
+def _row(fit: Fit, name: str) -> dict[str, Any]:
+    try:
+        return _left_out(fit, name)
+    except SolveError as error:
+        return {"note": f"failed: {error}"}
 
 
 def _left_out(fit: Fit, name: str) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,17 @@ from polyopt.collocation.kernel import Kernel, Kind, kernel
 from polyopt.errors import SolveError
 from polyopt.process.symbols import BoundFunction, Formula
 from polyopt.solvers.program import Pattern
+from polyopt.solvers.threads import side_by_side
+
+MANY_POINTS = 50
+
+
+@lru_cache(maxsize=4096)
+def filled(count: int, value: float) -> Floats:
+    """Read-only and shared, since thousands of arguments hold the same few values."""
+    values = np.full(count, value, dtype=float)
+    values.flags.writeable = False
+    return values
 
 
 @dataclass
@@ -33,7 +44,7 @@ class Linear:
 
     @staticmethod
     def of(variables: Indices, log: bool = False) -> Linear:
-        return Linear(variables[:, None], np.ones((len(variables), 1)), log)
+        return Linear(variables[:, None], filled(len(variables), 1.0)[:, None], log)
 
 
 Argument = Linear | Floats  # an array holds a fixed value for each point
@@ -95,24 +106,28 @@ class _Term:
         self.factors = np.concatenate([use.factors for use in uses])
         self.points = len(self.rows)
         self.width = sum(isinstance(argument, Linear) for argument in uses[0].arguments)
-        fixed, entries, done = [], [(np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0))], 0
+        fixed, sources, weights, lengths = [], [np.empty(0, dtype=np.intp)], [np.empty(0)], [np.zeros(1, dtype=np.intp)]
         for use in uses:
-            count = len(use.rows)
-            fixed.append(np.array([a for a in use.arguments if not isinstance(a, Linear)]).reshape(-1, count).T)
-            for slot, argument in enumerate(a for a in use.arguments if isinstance(a, Linear)):
-                target = np.repeat((done + np.arange(count)) * self.width + slot, argument.variables.shape[1])
-                entries.append((target, argument.variables.ravel(), argument.weights.ravel()))
-            done += count
+            count, constants = len(use.rows), [a for a in use.arguments if not isinstance(a, Linear)]
+            fixed.append(np.array(constants).reshape(-1, count).T)
+            if free := [a for a in use.arguments if isinstance(a, Linear)]:
+                sources.append(np.concatenate([a.variables for a in free], axis=1).ravel())
+                weights.append(np.concatenate([a.weights for a in free], axis=1).ravel())
+                lengths.append(np.tile([a.variables.shape[1] for a in free], count))
         self.fixed = np.concatenate(fixed).ravel()
-        targets, sources, weights = map(np.concatenate, zip(*entries, strict=True))
-        self.gather = sparse.csr_matrix((weights, (targets, sources)), shape=(self.points * self.width, variables))
+        entries = (np.concatenate(weights), np.concatenate(sources), np.cumsum(np.concatenate(lengths)))
+        self.gather = sparse.csr_matrix(entries, shape=(self.points * self.width, variables))
         self.gather.eliminate_zeros()
         self._bound: dict[int, BoundFunction] = {}
 
     def evaluate(self, function: Any, w: Floats, *more: Floats) -> Floats:
         if id(function) not in self._bound:
             self._bound[id(function)] = BoundFunction(function.map(self.points))
-        return self._bound[id(function)](self.gather @ w, self.fixed, *more)[0]
+        bound, free = self._bound[id(function)], self.gather @ w
+        if self.points < MANY_POINTS:
+            return bound(free, self.fixed, *more)[0]
+        with side_by_side():
+            return bound(free, self.fixed, *more)[0]
 
     def expand(self, points: Indices, slots: Indices) -> tuple[Indices, Indices, Floats]:
         """For each (point, argument), its variables: which pair they belong to, their numbers, their weights."""
@@ -155,6 +170,7 @@ class Equations:
     def __init__(self, builder: Builder) -> None:
         self.rows, self.variables = builder.rows, builder.variables
         self._labels = builder.labels
+        self.ordering: Indices | None = None  # of the dependent variables, once a factorisation has found a sparse one
         self._terms = [_Term(kernel, uses, self.variables) for kernel, uses in builder.uses.items()]
         empty = (np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0))
         rows, columns, weights = map(np.concatenate, zip(empty, *builder.linear, strict=True))

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import linalg
 
 from polyopt.arrays import Floats, Indices
 from polyopt.collocation.equations import Equations
 from polyopt.collocation.transcription import Transcription
 from polyopt.simulation.newton import Residual, newton
+from polyopt.solvers.threads import side_by_side
 
 
 class Square(Protocol):
@@ -43,7 +44,8 @@ class Factorisation:
 
     def __init__(self, transcription: Square, w: Floats, scales: Floats) -> None:
         self.jacobian = transcription.equations.jacobian_matrix(w)
-        self._dependents = transcription.dependents
+        ordering = transcription.equations.ordering
+        self._dependents = transcription.dependents if ordering is None else ordering
         self._columns = scales[self._dependents]
         square = self.jacobian[:, self._dependents]
         square.data *= np.repeat(self._columns, np.diff(square.indptr))
@@ -53,15 +55,30 @@ class Factorisation:
         square.data *= self._rows[square.indices]
         square.eliminate_zeros()
         try:
-            self._factors = linalg.splu(square, diag_pivot_thresh=0.1)
+            with side_by_side():
+                method = "COLAMD" if ordering is None else "NATURAL"
+                self._factors = linalg.splu(square, method, diag_pivot_thresh=0.1, relax=1, panel_size=1)
         except RuntimeError as error:
             raise Singular from error
+        if ordering is None:  # finding it takes twice as long as the rest
+            transcription.equations.ordering = self._dependents[np.argsort(self._factors.perm_c)]
+
+    def size_of(self, defects: Floats) -> float:
+        return float(np.abs(self._rows * defects).sum())
 
     def change(self, defects: Floats) -> Floats:
         """The change in all variables that cancels each column of `defects`, to first order."""
-        change = np.zeros((self.jacobian.shape[1], defects.shape[1]))
-        change[self._dependents] = -self._columns[:, None] * self._factors.solve(self._rows[:, None] * defects)
-        return change
+        return self._cancelling(self._rows[:, None] * defects)
+
+    def _cancelling(self, scaled: Floats) -> Floats:
+        """SuperLU works on columns, so these arrays keep each column together."""
+        with side_by_side() if scaled.shape[1] > 1 else contextlib.nullcontext():
+            solution = self._factors.solve(scaled).T
+            solution *= -self._columns
+            change = np.zeros((len(solution), self.jacobian.shape[1]))
+            for row, values in zip(change, solution, strict=True):
+                row[self._dependents] = values
+        return change.T
 
     def adjoint(self, gradients: Floats) -> Floats:
         """The multipliers that cancel each column of `gradients` in the dependent variables."""
@@ -70,10 +87,15 @@ class Factorisation:
 
     def null_space(self, decisions: Indices) -> Floats:
         """How all variables follow each column of `decisions` (copies by slots), in all copies at once."""
-        slots = np.broadcast_to(np.arange(decisions.shape[1]), decisions.shape).ravel()
-        shape = (self.jacobian.shape[1], decisions.shape[1])
-        seeds = sparse.csc_matrix((np.ones(decisions.size), (decisions.ravel(), slots)), shape=shape)
-        return self.change((self.jacobian @ seeds).toarray()) + seeds.toarray()
+        slots, columns = (
+            np.broadcast_to(np.arange(decisions.shape[1]), decisions.shape),
+            self.jacobian[:, decisions.ravel()],
+        )
+        places = np.repeat(slots.ravel(), np.diff(columns.indptr)) * columns.shape[0] + columns.indices
+        defects = np.bincount(places, columns.data * self._rows[columns.indices], decisions.shape[1] * columns.shape[0])
+        follow = self._cancelling(defects.reshape(decisions.shape[1], columns.shape[0]).T)
+        follow[decisions, slots] = 1.0
+        return follow
 
 
 def solve_square(transcription: Transcription, w: Floats, scales: Floats, tolerance: float = 1e-10) -> Floats | None:

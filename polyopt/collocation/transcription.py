@@ -19,7 +19,7 @@ import casadi as ca
 import numpy as np
 
 from polyopt.arrays import Floats, Indices
-from polyopt.collocation.equations import Argument, Builder, Equations, Linear
+from polyopt.collocation.equations import Argument, Builder, Equations, Linear, filled
 from polyopt.collocation.radau import Grid, Polynomials, differentiation
 from polyopt.process.graph import Axis, Quantity, Ref, Role, Where
 from polyopt.process.profile import Profile, Setting, levels_of
@@ -229,6 +229,12 @@ class Transcription:
                     }
                 )
             return Linear.of(self._scalars[ref][points.copies])
+        setting = None if quantity.role is Role.POSITION else scenario.setting(quantity)
+        if isinstance(setting, float):  # most arguments are such constants
+            if quantity in self.decisions:
+                return Linear.of(self.decisions[quantity][:, 0][points.copies], self.free[quantity])
+            if len(self.scenarios) == 1:
+                return filled(len(points.copies), setting)
         running = points.positions is not None and ref.where is Where.HERE
         positions = points.positions if running else np.full(len(points.copies), scenario.position(ref, default))
         assert positions is not None
@@ -288,6 +294,7 @@ class Transcription:
             solutions.append(_in_true_time(Solution(scenario.changed(settings), scalars, paths)))
         return solutions
 
+    @cached_property
     def _groups(self) -> list[tuple[Quantity, Indices]]:
         """The dependent variables of the model, by quantity."""
         groups = [(ref.quantity, self._scalars[ref]) for ref in self._own_scalars]
@@ -300,11 +307,15 @@ class Transcription:
     def scales(self, w: Floats) -> Floats:
         """A typical size for each of the model's dependent variables, and 1 for the rest."""
         scales = np.ones(len(w))
-        for quantity, variables in self._groups():
+        for quantity, variables in self._groups:
             scales[variables] = typical_sizes(quantity, w[variables])
         return scales
 
     def bounds(self) -> tuple[Floats, Floats]:
+        return self._bounds[0].copy(), self._bounds[1].copy()
+
+    @cached_property
+    def _bounds(self) -> tuple[Floats, Floats]:
         """Bounds on the variables of implicit equations, where they choose between roots.
 
         States get none: the equations determine them, and a polynomial may overshoot a bound that
@@ -312,7 +323,7 @@ class Transcription:
         """
         lower, upper = np.full(self.equations.variables, -np.inf), np.full(self.equations.variables, np.inf)
         explicit = {stage.unknowns[0].quantity for stage in self.system.stages if stage.explicit}
-        for quantity, variables in self._groups():
+        for quantity, variables in self._groups:
             if quantity.role is not Role.DERIVATIVE and not quantity.derivative and quantity not in explicit:
                 lower[variables], upper[variables] = quantity.lower, quantity.upper
         return lower, upper
@@ -345,7 +356,8 @@ def _in_true_time(solution: Solution) -> Solution:
 
 def typical_sizes(quantity: Quantity, values: Floats) -> Floats:
     """For each value, the model's scale hint or its own size if that is larger. Without a hint, the largest size."""
-    sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
+    sizes = np.abs(values)
+    sizes[~np.isfinite(sizes)] = 0.0
     if quantity.scale:
         return np.maximum(sizes, quantity.scale)
     # Below 1e-20, a variable that should be zero holds only rounding error.

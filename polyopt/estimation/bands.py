@@ -101,7 +101,7 @@ class Prediction:
     def _solved(self, run: Run, unmeasured: set[Ref]) -> Block:
         fitted = self._block
         if fitted and fitted.run.table.positions and fitted.run.scenarios[0].spans == run.scenarios[0].spans:
-            solutions, grids = fitted.solutions, fitted.transcription.grids
+            solutions, grids = fitted.solutions, fitted.grids
         else:
             solutions = simulate_run(run, START_TOLERANCE, unmeasured, dense=True)
             grids = first_grids(Mesh(), solutions[0], run.samples)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,12 +12,14 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from polyopt.arrays import Floats, Indices
+from polyopt.collocation.equations import Equations
 from polyopt.collocation.error import MeshError, halved, mesh_error
 from polyopt.collocation.program import Part
 from polyopt.collocation.radau import Grid
-from polyopt.collocation.square import Factorisation, solve_square
+from polyopt.collocation.square import Factorisation, Singular, solve_square
 from polyopt.collocation.transcription import Transcription
 from polyopt.errors import SolveError
+from polyopt.estimation.linearised import Linearised
 from polyopt.estimation.loss import Loss
 from polyopt.estimation.problem import Decisions
 from polyopt.estimation.run import Readings, Run
@@ -38,38 +40,54 @@ class Block:
     def __init__(
         self, run: Run, decisions: Decisions, grids: Mapping[Axis, Grid], start: Sequence[Solution] | Floats
     ) -> None:
-        self.run = run
-        self.decisions = decisions
-        self.transcription = transcription = Transcription(run.scenarios, grids, decisions.logs)
-        builder = transcription.builder
-        self.residuals = transcription.add_variables(run.joined("copies"), 1)[:, 0]
-        self._rows = np.concatenate([self._add_readings(readings) for readings in run.readings])
-        whitening = run.whitening.tocoo()
-        builder.add_linear(self._rows[whitening.row], self.residuals[whitening.col], -whitening.data)
-        builder.constants.append((self._rows, -run.joined("targets")))
-        self.equations = transcription.equations
+        self.run, self.decisions, self.grids = run, decisions, dict(grids)
+        transcription, self.residuals, _ = self._built
+        self.size = transcription.equations.rows
         # Copies by slots: the decision variables, and the unknown that each one is.
         empty = np.empty((len(run.scenarios), 0), dtype=np.intp)
         self.slots: Indices = np.hstack([empty, *transcription.decisions.values()])
         self.numbers: Indices = np.hstack([empty, *(decisions.numbers[q] for q in transcription.decisions)])
         self.w = start.copy() if isinstance(start, np.ndarray) else transcription.pack(start)
+        self._found: dict[Any, Any] = {}  # what has been worked out at this point, and is light enough to keep
+        self._linearised: Linearised | None = None
         self._update_residuals()
 
-    def _add_readings(self, readings: Readings) -> Indices:
-        table = self.run.table
+    @cached_property
+    def _built(self) -> tuple[Transcription, Indices, Indices]:
+        """Also the residuals' variables and rows. A block that has come from a worker builds it only if it must."""
+        run = self.run
+        transcription = Transcription(run.scenarios, self.grids, self.decisions.logs)
+        builder, residuals = transcription.builder, transcription.add_variables(run.joined("copies"), 1)[:, 0]
+        rows = np.concatenate([_add_readings(transcription, run, readings) for readings in run.readings])
+        whitening = run.whitening.tocoo()
+        builder.add_linear(rows[whitening.row], residuals[whitening.col], -whitening.data)
+        builder.constants.append((rows, -run.joined("targets")))
+        return transcription, residuals, rows
 
-        def label(point: int, _: int) -> str:
-            row = readings.rows[point]
-            return f"the prediction of {readings.name}" + (f" in row {table.labels[row]}" if row >= 0 else "")
+    @property
+    def transcription(self) -> Transcription:
+        return self._built[0]
 
-        rows = self.transcription.builder.add_rows(len(readings), 1, label)[:, 0]
-        formula, outer = readings.formula(self.run.system), ca.log if readings.log else None
-        self.transcription.add_output(formula, readings.axis, readings.positions, readings.copies, rows, outer)
-        return rows
+    @property
+    def equations(self) -> Equations:
+        return self.transcription.equations
+
+    @property
+    def elements(self) -> int:
+        return sum(grid.elements for grid in self.grids.values())
+
+    def __getstate__(self) -> dict[str, Any]:
+        light = {name: value for name, value in vars(self).items() if name not in ("_built", "solutions")}
+        return light | {"_linearised": None}
+
+    def changed(self, **attributes: Any) -> Block:
+        block = Block.__new__(Block)
+        vars(block).update(vars(self), **attributes)
+        return block
 
     def _update_residuals(self) -> None:
         self.w[self.residuals] = 0.0
-        misfit, whitening = self.equations.values(self.w)[self._rows], self.run.whitening
+        misfit, whitening = self.equations.values(self.w)[self._built[2]], self.run.whitening
         if whitening.nnz == len(misfit):
             self.w[self.residuals] = misfit / whitening.diagonal()
         elif np.isfinite(misfit).all():
@@ -77,9 +95,8 @@ class Block:
 
     def at(self, w: Floats) -> Block:
         """The same equations at other values; the residuals are made to agree with them."""
-        block = copy(self)
-        block.w = w.copy()
-        block.__dict__.pop("solutions", None)
+        block = self.changed(w=w.copy(), _found={}, _linearised=None)
+        vars(block).pop("solutions", None)
         block._update_residuals()
         return block
 
@@ -93,7 +110,7 @@ class Block:
 
     def for_run(self, run: Run) -> Block:
         """The same point, with other data or weights."""
-        return Block(run, self.decisions, self.transcription.grids, self.w)
+        return Block(run, self.decisions, self.grids, self.w)
 
     @cached_property
     def solutions(self) -> list[Solution]:
@@ -133,7 +150,9 @@ class Block:
 
     def outside_bounds(self) -> list[str]:
         """States and explicit variables are not held within their bounds, so they are checked afterwards."""
-        system, grids, names = self.run.system, self.transcription.grids, []
+        if "outside" in self._found:
+            return self._found["outside"]
+        system, grids, names = self.run.system, self.grids, []
         for quantity in system.description.quantities:
             bounded = np.isfinite(quantity.lower) or np.isfinite(quantity.upper)
             if quantity.role is Role.FREE and bounded and system.is_determined(quantity):
@@ -143,13 +162,14 @@ class Block:
                 slack = 1e-3 * np.abs(values).max() + 1e-12
                 if values.min() < quantity.lower - slack or values.max() > quantity.upper + slack:
                     names.append(quantity.name)
+        self._found["outside"] = names
         return names
 
     def accurate(self, tolerance: float) -> Block:
         """The model's solution for the present unknowns, with a discretisation error below `tolerance` sigmas."""
         block = self
         for _ in range(MOST_REFINEMENTS):
-            grids, solved = block.transcription.grids, block.solved()
+            grids, solved = block.grids, block.solved()
             if solved is None:
                 grids = halved(grids)
             elif not grids or (error := solved.mesh_error(1.0)).largest <= tolerance:
@@ -174,7 +194,7 @@ class Block:
 
     def mesh_error(self, noise: float) -> MeshError:
         """In units of the noise."""
-        grids = self.transcription.grids
+        grids = self.grids
         fine = self.on(halved(grids))
         fine.w[fine.residuals] = self.weighted
         return mesh_error(grids, fine.transcription, fine.w, fine.scales(noise), fine.residuals)
@@ -186,33 +206,41 @@ class Block:
         rows, slots = np.nonzero(numbers >= 0)
         return sparse.csr_matrix((follow[rows, slots], (rows, numbers[rows, slots])), shape=(len(follow), unknowns))
 
-    def linearise(self, noise: float, loss: Loss) -> tuple[list[Unit], float]:
-        """The residuals' derivatives in the unknowns, and the largest residual change that feasibility needs.
+    def linearised(self, noise: float) -> Linearised:
+        """Raises Singular if the equations do not determine the model's variables here."""
+        if self._linearised is None:
+            self._linearised = Linearised(self, noise)
+        return self._linearised
 
-        Raises:
-            Singular: If the equations do not determine the model's variables here.
+    def assessed(self, noise: float, loss: Loss) -> tuple[list[Unit], float] | None:
+        """The residuals' derivatives in the unknowns, and the largest scaled change that feasibility needs.
+
+        None where the equations are singular, or not finite.
         """
-        scales = self.scales(noise)
-        factors = Factorisation(self.transcription, self.w, scales)
-        correction = factors.change(self.equations.values(self.w)[:, None])[:, 0]
-        follow = factors.null_space(self.slots)
-        gradient = np.zeros((len(self.w), 1))
-        gradient[self.residuals, 0] = loss.weight(self.weighted) * self.weighted
-        curved = self.equations.hessian_matrix(self.w, factors.adjoint(gradient)[:, 0]) @ follow
-        curved[self.residuals] += loss.curvature(self.weighted)[:, None] * follow[self.residuals]
-        roots, slopes = loss.roots(self.weighted)
-        # Copies that depend on the same unknowns form one unit.
-        patterns, unit_of = np.unique(self.numbers, axis=0, return_inverse=True)
-        owners = unit_of.ravel()[self.transcription.owners]
-        units = []
-        for numbers, variables, readings in zip(
-            patterns, _grouped(owners, len(patterns)), _grouped(owners[self.residuals], len(patterns)), strict=True
-        ):
-            jacobian = slopes[readings, None] * follow[self.residuals[readings]]
-            unit = Unit(numbers, jacobian, roots[readings], follow[variables].T @ curved[variables], readings)
-            units.append(unit.select(numbers >= 0))
-        return units, float(np.abs(correction / scales).max())
+        if loss not in self._found:
+            try:
+                with np.errstate(all="ignore"):
+                    linear = self.linearised(noise)
+                    self._found[loss] = linear.units(loss), linear.infeasibility(1.0)
+            except Singular:
+                self._found[loss] = None
+        if self._found[loss] is None:
+            return None
+        units, (variables, residuals) = self._found[loss]
+        return units, max(variables, residuals / noise)
+
+    def finish(self) -> None:
+        """Keep what a result needs, and let the factors go."""
+        self.outside_bounds()
+        self._linearised = None
 
 
-def _grouped(labels: Indices, count: int) -> list[Indices]:
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
+def _add_readings(transcription: Transcription, run: Run, readings: Readings) -> Indices:
+    def label(point: int, _: int) -> str:
+        row = readings.rows[point]
+        return f"the prediction of {readings.name}" + (f" in row {run.table.labels[row]}" if row >= 0 else "")
+
+    rows = transcription.builder.add_rows(len(readings), 1, label)[:, 0]
+    formula, outer = readings.formula(run.system), ca.log if readings.log else None
+    transcription.add_output(formula, readings.axis, readings.positions, readings.copies, rows, outer)
+    return rows

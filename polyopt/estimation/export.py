@@ -32,7 +32,7 @@ def export_fit(iterate: Iterate) -> Any:
     model.experiment = pyo.Block(labels)
     for label, (block, copy) in zip(labels, runs, strict=True):
         target = model.experiment[label]
-        run = export_run(target, block.solutions[copy], block.transcription.grids, block.decisions.numbers)
+        run = export_run(target, block.solutions[copy], block.grids, block.decisions.numbers)
         target.unknown_links = pyo.ConstraintList()
         for quantity, numbers in block.decisions.numbers.items():
             for level, number in enumerate(numbers[copy]):
@@ -74,4 +74,4 @@ def _predicted(run: PyomoRun, block: Block, readings: Readings, position: float)
     ref = Ref(readings.quantity, Where.START if readings.at_start else Where.HERE)
     if readings.axis is None:
         return run.at_node(ref, None, 0)
-    return read_between(run, ref, readings.axis, block.transcription.grids[readings.axis], position)
+    return read_between(run, ref, readings.axis, block.grids[readings.axis], position)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,16 +10,17 @@ import pandas as pd
 
 from polyopt.arrays import optional
 from polyopt.collocation.mesh import Mesh
+from polyopt.estimation.checkpoint import Checkpoint
 from polyopt.estimation.global_search import Multistart, Population, search_globally
 from polyopt.estimation.inputs import Experiment, Parameter
-from polyopt.estimation.problem import Problem
+from polyopt.estimation.problem import NamedExperiments, Problem, named_experiments
 from polyopt.estimation.result import Fit
-from polyopt.estimation.search import Search
+from polyopt.estimation.search import Search, UnsolvedError
+from polyopt.estimation.team import team_of
 from polyopt.process.process import Process
 from polyopt.process.scenario import Conditions
 from polyopt.solvers.ipopt import Ipopt
 from polyopt.solvers.progress import Progress
-from polyopt.solvers.threads import one_blas_thread
 
 
 def fit(
@@ -34,6 +36,9 @@ def fit(
     search: Multistart | Population | None = None,
     mesh: Mesh | None = None,
     solver: Ipopt | None = None,
+    workers: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    skip_failed: bool = False,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a model to experiments by weighted least squares, with errors in the inputs if they have a sigma.
@@ -53,7 +58,10 @@ def fit(
         loss: "squares"; or "huber" or "redescending", which resist gross errors.
         search: How to look for the best of several optima. By default the search is local.
         mesh: How to discretise; automatic by default.
-        solver: The IPOPT back end and its options.
+        solver: Take every step with this IPOPT. By default it takes over only where Newton steps by experiment fail.
+        workers: Share the work out with Dask: a number of local workers, a Client, or a scheduler's address.
+        checkpoint: A file in which to keep the fit's progress. If it exists, the fit resumes from it.
+        skip_failed: Leave out any experiment that cannot be solved, with a warning, in place of failing.
         progress: Whether to report on standard error. By default a long fit does, on a terminal.
 
     Raises:
@@ -61,9 +69,27 @@ def fit(
         ModelError: If the model's equations do not determine its variables.
         SolveError: If no optimum was found. It carries the last iterate.
     """
-    mesh, solver = optional(mesh, Mesh, "mesh"), optional(solver, Ipopt, "solver")
-    reporter = Progress(progress, "sum of squares")
-    problem = Problem(process, experiments, estimate, sigma, error_covariance, conditions, prior=prior, loss=loss)
-    local = Search(problem, mesh, solver, reporter)
-    with one_blas_thread(), reporter.interruptible():
-        return Fit(search_globally(local, search), local)
+    mesh, solver = optional(mesh, Mesh, "mesh"), None if solver is None else optional(solver, Ipopt, "solver")
+    reporter, kept = Progress(progress, "sum of squares"), named_experiments(experiments)
+
+    def posed() -> Problem:
+        return Problem(process, kept, estimate, sigma, error_covariance, conditions, prior=prior, loss=loss)
+
+    problem, skipped = posed(), list[str]()
+    stored = None if checkpoint is None else Checkpoint(checkpoint, problem)
+    with reporter.interruptible(), team_of(workers, problem.processes) as team:
+        while True:
+            if stored and stored.unknowns:
+                problem = problem.started_at(stored.start(problem))
+            local = Search(problem, mesh, solver, reporter, team, stored)
+            try:
+                return Fit(search_globally(local, search), local, skipped)
+            except UnsolvedError as error:
+                if not skip_failed:
+                    raise
+                skipped += error.experiments
+                kept = NamedExperiments({name: experiment for name, experiment in kept.items() if name not in skipped})
+                problem = posed()
+            finally:
+                if stored:
+                    stored.save()

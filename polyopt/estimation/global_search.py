@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.sparse import linalg
 
 from polyopt.arrays import Floats, finite_number, whole_number
+from polyopt.collocation.mesh import Mesh
 from polyopt.collocation.start import START_TOLERANCE
 from polyopt.errors import InputError, SolveError, suggest
 from polyopt.estimation.prediction import predicted_values, simulate_run
@@ -38,10 +39,10 @@ class Multistart:
     spread: float = 10.0
     seed: int = 0
 
-    def _candidates(self, problem: Problem, progress: Progress) -> list[Floats]:
+    def _candidates(self, search: Search) -> list[Floats]:
         from scipy.stats import qmc  # slow to import
 
-        box, count = _Box(problem, self.spread), whole_number(self.starts, "Multistart: starts") - 1
+        box, count = _Box(search.problem, self.spread), whole_number(self.starts, "Multistart: starts") - 1
         rng = np.random.default_rng(whole_number(self.seed, "Multistart: seed", least=0))
         return [box.point(shares) for shares in qmc.LatinHypercube(box.size, seed=rng).random(count)]
 
@@ -65,7 +66,7 @@ class Population:
     spread: float = 10.0
     seed: int = 0
 
-    def _candidates(self, problem: Problem, progress: Progress) -> list[Floats]:
+    def _candidates(self, search: Search) -> list[Floats]:
         if not isinstance(self.method, str) or self.method not in _ALGORITHMS:
             raise InputError(f"Population: there is no method {self.method!r}. {suggest(self.method, _ALGORITHMS)}")
         from pymoo.config import Config  # slow to import
@@ -73,18 +74,18 @@ class Population:
         Config.warnings["not_compiled"] = False
         from pymoo.core.problem import Problem as Landscape
 
-        box, name = _Box(problem, self.spread), _ALGORITHMS[self.method]
+        box, name = _Box(search.problem, self.spread), _ALGORITHMS[self.method]
         generations = whole_number(self.generations, "Population: generations")
         kind: Any = getattr(import_module(f"pymoo.algorithms.soo.nonconvex.{name.lower()}"), name)
         algorithm = kind(pop_size=whole_number(self.size, "Population: size", least=5))
         landscape = Landscape(n_var=box.size, n_obj=1, xl=np.zeros(box.size), xu=np.ones(box.size))
         seed = whole_number(self.seed, "Population: seed", least=0)
         algorithm.setup(landscape, termination=("n_gen", generations), seed=seed)
-        best = (FAILED, problem.encoded("start"))
+        best = (FAILED, search.problem.encoded("start"))
         while algorithm.has_next() and (candidates := algorithm.ask()) is not None:
-            progress.tick(f"{self.method}, generation {algorithm.n_iter or 1} of {generations}")
+            search.progress.tick(f"{self.method}, generation {algorithm.n_iter or 1} of {generations}")
             points = [box.point(shares) for shares in candidates.get("X")]
-            costs = [_simulated_cost(problem, point) for point in points]
+            costs = list(search.team.map(_simulated_cost, search.problem, points))
             best = min([best, *zip(costs, points, strict=True)], key=lambda entry: entry[0])
             candidates.set("F", np.array(costs)[:, None])
             algorithm.tell(infills=candidates)
@@ -190,6 +191,15 @@ def _coincide(first: Optimum, second: Optimum) -> bool:
     return not (apart & ~first.precision.loose & ~second.precision.loose).any()
 
 
+def _from_start(context: tuple[Problem, Mesh, Any], start: tuple[int, Floats]) -> tuple[Optimum | SolveError, int]:
+    (problem, mesh, solver), (number, point) = context, start
+    local = Search(problem.started_at(point) if number else problem, mesh, solver, Progress(False))
+    try:
+        return local.run(second_opinion=not number), local.iterations
+    except SolveError as error:
+        return error, local.iterations
+
+
 def search_globally(search: Search, method: object) -> Optima:
     """`search` is that from the given start; it counts the iterations of all."""
     if method is None:
@@ -197,20 +207,21 @@ def search_globally(search: Search, method: object) -> Optima:
     if not isinstance(method, Multistart | Population):
         raise InputError(f"`search` must be a po.Multistart or a po.Population, but is {method!r}.")
     problem, optima, first_error = search.problem, Optima([], []), None
-    points = [problem.encoded("start"), *method._candidates(problem, search.progress)]
+    points = [problem.encoded("start"), *method._candidates(search)]
     search.progress.latest = lambda: problem.named(points[0])
-    for number, point in enumerate(points):
-        search.progress.tick(f"start {number + 1} of {len(points)}; {len(optima.found)} optima so far")
-        started = problem.started_at(point) if number else problem
-        local = Search(started, search.mesh, search.solver, Progress(False))
-        try:
-            optima.add(local.run(second_opinion=not number))
-        except SolveError as error:
-            optima.failures, first_error = optima.failures + 1, first_error or error
-        if optima.found:
-            search.progress.latest = optima.found[0].iterate.named
-        search.iterations += local.iterations
+    context = (problem, search.mesh, search.solver)
+    for number, (found, iterations) in enumerate(search.team.map(_from_start, context, list(enumerate(points))), 1):
+        if isinstance(found, SolveError):
+            optima.failures, first_error = optima.failures + 1, first_error or found
+        else:
+            optima.add(found)
+            best = optima.found[0].iterate
+            search.progress.latest = best.named
+            search.save(best, best.unknowns)
+        search.iterations += iterations
+        search.progress.tick(f"start {number} of {len(points)}; {len(optima.found)} optima so far")
     if first_error and not optima.found:
         message = f"None of the {len(points)} starts led to an optimum. From the given start: {first_error}"
-        raise SolveError(message, first_error.last_iterate)
+        first_error.args = (message,)
+        raise first_error
     return optima

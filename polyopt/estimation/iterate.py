@@ -12,7 +12,6 @@ from scipy import sparse
 
 from polyopt.arrays import Floats, Mask
 from polyopt.collocation.program import JoinedProgram, Shaped
-from polyopt.collocation.square import Singular
 from polyopt.estimation.block import Block
 from polyopt.estimation.noise import NOISE_FLOOR
 from polyopt.estimation.problem import Problem
@@ -57,7 +56,7 @@ class Iterate:
         with np.errstate(over="ignore", invalid="ignore"):
             self.data_cost = float(problem.loss.cost(self.weighted).sum())
             self.sum_of_squares = self.data_cost + float(np.sum(problem.prior.residuals(self.unknowns) ** 2))
-        self.variables = sum(block.equations.rows for block in blocks) + len(self.unknowns)
+        self.variables = sum(block.size for block in blocks) + len(self.unknowns)
 
     @property
     def log_determinant(self) -> float:
@@ -79,8 +78,7 @@ class Iterate:
     @cached_property
     def noise(self) -> float:
         """The standard deviation of a weighted residual, as far as it is known here."""
-        observed = np.sqrt(self.sum_of_squares / max(self.problem.dof, 1))
-        return max(observed, NOISE_FLOOR * self.data_size, float(self.problem.sigma_known))
+        return noise_of(self.problem, self.sum_of_squares, self.data_size)
 
     @cached_property
     def outside_bounds(self) -> list[str]:
@@ -92,35 +90,15 @@ class Iterate:
     @cached_property
     def scales(self) -> Floats:
         """How far each unknown may plausibly move."""
-        unknowns = self.problem.unknowns
-        sizes = np.maximum(np.abs(self.unknowns), 1e-3 * np.abs(self.problem.encoded("start")))
-        scales = np.array(
-            [
-                1.0 if u.log else 10 * u.sigma if u.sigma else max(size, u.quantity.scale or 0.0)
-                for u, size in zip(unknowns, sizes, strict=True)
-            ]
-        )
-        # One that started at zero has no size of its own: take the change that would alter the fit wholly.
-        sizeless = np.array([u.start == 0 and u.sigma is None and not u.quantity.scale for u in unknowns])
-        if sizeless.any():
-            norms = column_norms(self._units or [], len(unknowns))
-            felt = sizeless & (norms > 0) & np.isfinite(norms)
-            reach = 0.1 * self.data_size / norms[felt]
-            scales[sizeless & ~felt & (scales == 0)] = np.median(reach) if felt.any() else 1.0
-            scales[felt] = np.where(
-                scales[felt] == 0, reach, np.maximum(scales[felt], 1e-2 * np.minimum(reach, 1e3 * np.median(reach)))
-            )
-        return scales
+        norms = lambda: column_norms(self._units or [], len(self.unknowns))  # noqa: E731
+        return step_scales(self.problem, self.unknowns, norms, self.data_size)
 
     @cached_property
     def _linearised(self) -> list[tuple[list[Unit], float]] | None:
-        try:
-            with np.errstate(all="ignore"):
-                linearised = [block.linearise(self.noise, self.problem.loss) for block in self.blocks]
-        except Singular:
+        if not np.isfinite(self.sum_of_squares):
             return None
-        finite = all(np.isfinite(unit.jacobian).all() for units, _ in linearised for unit in units)
-        return linearised if finite and np.isfinite(self.sum_of_squares) else None
+        found = [block.assessed(self.noise, self.problem.loss) for block in self.blocks]
+        return None if None in found else [entry for entry in found if entry]
 
     @property
     def _units(self) -> list[Unit] | None:
@@ -169,7 +147,7 @@ class Iterate:
         if units is None or self._linearised is None:
             return None
         norms, slope = column_norms(units, count), gradient(units, count)
-        on_bound = self.problem.pinned
+        on_bound = self.problem.pinned.copy()
         for bound, side in ((self.problem.encoded("lower"), 1.0), (self.problem.encoded("upper"), -1.0)):
             gap = np.minimum(side * (self.unknowns - bound), self.scales)
             near = (gap < 1e-3 * self.scales) & (gap * norms < STATIONARY * self.noise) & (norms > 0)
@@ -237,3 +215,25 @@ class Iterate:
         weights = loss.weight(residuals)
         curvature = loss.curvature(residuals) + 0.01 * (weights < 1) * weights if is_near else weights
         return loss.cost(residuals) / noise**2, 2 * weights * scaled, 2 * curvature
+
+
+def noise_of(problem: Problem, sum_of_squares: float, data_size: float) -> float:
+    return max(np.sqrt(sum_of_squares / max(problem.dof, 1)), NOISE_FLOOR * data_size, float(problem.sigma_known))
+
+
+def step_scales(problem: Problem, unknowns: Floats, norms_of: Callable[[], Floats], data_size: float) -> Floats:
+    """`norms_of` gives the length of each unknown's column of derivatives."""
+    starts, (sigmas, hints) = problem.encoded("start"), problem.sizes
+    sizes = np.maximum(np.maximum(np.abs(unknowns), 1e-3 * np.abs(starts)), hints)
+    scales = np.where(problem.logs, 1.0, np.where(sigmas > 0, 10 * sigmas, sizes))
+    # One that started at zero has no size of its own: take the change that would alter the fit wholly.
+    sizeless = (starts == 0) & ~problem.logs & problem.is_parameter & (hints == 0)
+    if sizeless.any():
+        norms = norms_of()
+        felt = sizeless & (norms > 0) & np.isfinite(norms)
+        reach = 0.1 * data_size / norms[felt]
+        scales[sizeless & ~felt & (scales == 0)] = np.median(reach) if felt.any() else 1.0
+        if felt.any():
+            least = 1e-2 * np.minimum(reach, 1e3 * np.median(reach))
+            scales[felt] = np.where(scales[felt] == 0, reach, np.maximum(scales[felt], least))
+    return scales

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -60,7 +60,7 @@ class Problem:
     def __init__(
         self,
         process: Process,
-        experiments: Experiment | Sequence[Experiment],
+        experiments: Experiment | Sequence[Experiment] | NamedExperiments,
         estimate: Mapping[str, Parameter | float],
         sigma: Mapping[str, Any] | None,
         error_covariance: pd.DataFrame | str | None,
@@ -91,6 +91,7 @@ class Problem:
                 if not any(candidate._matches(name) for candidate in processes):
                     processes[0]._find(name, context)
         self.unknowns: list[Unknown] = []
+        self._columns: dict[str, Any] = {}
         self._numbers: dict[tuple[Any, ...], int] = {}
         self.runs: list[Run] = []
         self.decisions: list[Decisions] = []
@@ -140,17 +141,35 @@ class Problem:
             unknowns[i] = replace(unknowns[i], lower=value, upper=value)
         return self.varied(unknowns=unknowns)
 
+    def _column(self, name: str, of: Callable[[Unknown], Any]) -> np.ndarray:
+        """A read-only array over the unknowns, of which a large fit has tens of thousands."""
+        if self._columns.get("of") is not self.unknowns:
+            self._columns = {"of": self.unknowns}
+        if name not in self._columns:
+            self._columns[name] = np.array([of(unknown) for unknown in self.unknowns])
+            self._columns[name].flags.writeable = False
+        return self._columns[name]
+
     @property
     def pinned(self) -> Mask:
-        return np.array([unknown.lower == unknown.upper for unknown in self.unknowns])
+        return self._column("pinned", lambda unknown: unknown.lower == unknown.upper)
 
     @property
     def is_parameter(self) -> Mask:
-        return np.array([unknown.sigma is None for unknown in self.unknowns])
+        return self._column("is_parameter", lambda unknown: unknown.sigma is None)
 
     @property
     def is_shared(self) -> Mask:
-        return np.array([unknown.experiment is None for unknown in self.unknowns])
+        return self._column("is_shared", lambda unknown: unknown.experiment is None)
+
+    @property
+    def sizes(self) -> Floats:
+        """Two rows: each input's sigma, and the model's hint; 0 where there is none."""
+        return self._column("sizes", lambda unknown: (unknown.sigma or 0.0, unknown.quantity.scale or 0.0)).T
+
+    @property
+    def processes(self) -> list[Process]:
+        return [self.process, *(run.process for run in self.runs)]
 
     @property
     def local_names(self) -> list[str]:
@@ -158,7 +177,7 @@ class Problem:
 
     @property
     def logs(self) -> Mask:
-        return np.array([unknown.log for unknown in self.unknowns])
+        return self._column("logs", lambda unknown: unknown.log)
 
     @property
     def measurements(self) -> int:
@@ -272,7 +291,7 @@ class Problem:
 
     def encoded(self, attribute: str) -> Floats:
         """Start values or bounds, as the solver's variables."""
-        return np.array([unknown.encode(getattr(unknown, attribute)) for unknown in self.unknowns])
+        return self._column(attribute, lambda unknown: float(unknown.encode(getattr(unknown, attribute)))).copy()
 
     def decode(self, variables: Floats) -> Floats:
         logs = self.logs
@@ -303,14 +322,20 @@ def applicable(process: Process, named: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in named.items() if process._matches(name)}
 
 
-def named_experiments(experiments: Experiment | Sequence[Experiment]) -> dict[str, Experiment]:
+class NamedExperiments(dict[str, Experiment]):
+    """They keep their names when others are left out."""
+
+
+def named_experiments(experiments: Experiment | Sequence[Experiment] | NamedExperiments) -> NamedExperiments:
+    if isinstance(experiments, NamedExperiments):
+        return experiments
     single = isinstance(experiments, Experiment | pd.DataFrame | Mapping) or not hasattr(experiments, "__iter__")
     listed: list[Any] = [experiments] if single else list(experiments)  # type: ignore[arg-type]
     if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
         raise InputError("A fit needs a list of po.Experiment. Wrap each table in one.")
     if len(listed) > MOST_RUNS:
         raise InputError(f"A fit takes at most {MOST_RUNS:,} experiments, but got {len(listed):,}. Fit them in groups.")
-    named = {}
+    named = NamedExperiments()
     for number, experiment in enumerate(listed, 1):
         name = f"experiment {number}" if experiment.name is None else experiment.name
         if name in named:

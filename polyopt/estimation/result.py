@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from polyopt.errors import InputError, suggest
+from polyopt.errors import InputError, listing, suggest
 from polyopt.estimation import diagnostics
 from polyopt.estimation.bands import Derived, Prediction, Subject
 from polyopt.estimation.export import export_fit
@@ -29,7 +29,7 @@ from polyopt.estimation.summary import data_warnings, headlines, summarise, verd
 from polyopt.estimation.variance import Law
 from polyopt.figures import notebook_html
 from polyopt.process.graph import Quantity
-from polyopt.process.profile import Setting
+from polyopt.process.profile import Profile, Setting, levels_of
 from polyopt.process.scenario import read_conditions
 from polyopt.solvers.threads import one_blas_thread
 
@@ -47,11 +47,13 @@ class Fit:
         log_likelihood: Of the measured values at the estimates.
         aic: Akaike's information criterion; see `po.compare`.
         bic: The Bayesian information criterion.
-        statistics: The size of the problem, IPOPT's iterations, the seconds taken, and the largest
+        skipped: The experiments that could not be solved, and were left out on request.
+        statistics: The size of the problem, the iterations, the seconds taken, and the largest
             discretisation error in standard deviations.
     """
 
-    def __init__(self, optima: Optima, search: Search) -> None:
+    def __init__(self, optima: Optima, search: Search, skipped: Sequence[str] = ()) -> None:
+        self.skipped: list[str] = list(skipped)
         self._optima, self._mesh, self._solver = optima, search.mesh, search.solver
         self._optimum = optimum = optima.found[0]
         self._iterate = iterate = optimum.iterate
@@ -82,7 +84,7 @@ class Fit:
             "reconciled_inputs": len(problem.unknowns) - len(parameters),
             "variables": iterate.variables,
             "constraints": iterate.variables - len(problem.unknowns),
-            "elements": sum(grid.elements for block in iterate.blocks for grid in block.transcription.grids.values()),
+            "elements": sum(block.elements for block in iterate.blocks),
             "iterations": search.iterations,
             "seconds": search.progress.elapsed,
             "mesh_error": optimum.mesh_error,
@@ -265,6 +267,8 @@ class Fit:
     def warnings(self) -> list[str]:
         """What to know before relying on the estimates, in plain words."""
         estimates = warnings_of(self._optima, self.parameters, self.lack_of_fit)
+        if self.skipped:
+            estimates.insert(0, f"Left out, as they cannot be solved: {listing(map(repr, self.skipped), 25)}.")
         return estimates + data_warnings(self._problem, self.suspects, self.faulty_sensors)
 
     def summary(self) -> str:
@@ -301,7 +305,13 @@ class Fit:
         blocks = [block for block in self._iterate.blocks if block.run.experiment == name]
         table = blocks[0].run.table
         by_row = set() if table.positions else {q for column in table.settings for q in column.members}
-        settings = blocks[0].solutions[0].scenario.settings
+        settings = dict(blocks[0].run.scenarios[0].settings)
+        for quantity, (numbers, *_) in blocks[0].decisions.numbers.items():
+            old = blocks[0].run.scenarios[0].setting(quantity)
+            levels = np.where(numbers >= 0, self._estimates[numbers], levels_of(old))
+            settings[quantity] = (
+                Profile(old.times, levels, ramp=old.ramp) if isinstance(old, Profile) else float(levels[0])
+            )
         return {quantity.name: value for quantity, value in settings.items() if quantity not in by_row}
 
     def predict(self, experiment: Experiment | str) -> pd.DataFrame:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,15 +12,18 @@ import numpy as np
 from scipy import special
 
 from polyopt.arrays import Floats, Mask
-from polyopt.collocation.error import MeshError, halved
+from polyopt.collocation.error import halved
 from polyopt.collocation.mesh import Mesh
 from polyopt.errors import SolveError, listing
 from polyopt.estimation import starts
-from polyopt.estimation.block import MOST_ELEMENTS, MOST_REFINEMENTS, Block
-from polyopt.estimation.iterate import Iterate
+from polyopt.estimation.block import MOST_REFINEMENTS, Block
+from polyopt.estimation.checkpoint import Checkpoint
+from polyopt.estimation.descent import Descent
+from polyopt.estimation.iterate import STATIONARY, Iterate
 from polyopt.estimation.loss import HUBER
 from polyopt.estimation.precision import Precision
 from polyopt.estimation.problem import Problem
+from polyopt.estimation.team import Team
 from polyopt.solvers.ipopt import WARM, Ipopt, reached_own_limit
 from polyopt.solvers.program import Outcome
 from polyopt.solvers.progress import Progress
@@ -28,7 +32,10 @@ NEGLIGIBLE_ERROR = 0.02  # of a standard deviation
 FINEST_ERROR = 1e-5
 USELESS_ERROR = 1.0
 SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
+MOST_FOR_IPOPT = 200_000  # variables, beyond which one factorisation of the whole problem takes too much memory
 FEW_UNKNOWNS = 40
+# In standard errors, where a solve stops: for each experiment before the first refinement; and in a small problem.
+ROUGH_STEP, FINEST_STEP = 1.0, 1e-8
 MOST_RETRIES = 4
 MOST_REWEIGHTINGS = 300
 
@@ -56,6 +63,12 @@ class Optimum:
         return (self.mesh_error > self.mesh_tolerance) + bool(self.iterate.outside_bounds)
 
 
+class UnsolvedError(SolveError):
+    def __init__(self, message: str, last_iterate: Mapping[str, float] | None = None, experiments: Sequence[str] = ()):
+        super().__init__(message, last_iterate)
+        self.experiments = experiments
+
+
 @dataclass
 class _Failure:
     iterate: Iterate
@@ -65,25 +78,30 @@ class _Failure:
 
 @dataclass
 class Search:
+    """Without a `solver` of the user's, Newton steps by experiment go first, and IPOPT takes over if they fail."""
+
     problem: Problem
     mesh: Mesh
-    solver: Ipopt
+    solver: Ipopt | None
     progress: Progress
+    team: Team = field(default_factory=Team)
+    checkpoint: Checkpoint | None = None
     iterations: int = 0
     _start_error: SolveError | None = None
+    _unsolved: dict[bool, list[str]] = field(default_factory=dict)
     _simulated: dict[bool, list[Block] | None] = field(default_factory=dict)
 
     def run(self, second_opinion: bool = True) -> Optimum:
         """Without a `second_opinion`, the first optimum found is taken however poor it looks."""
         best: Optimum | None = None
-        self.progress.latest = lambda: self.problem.named(self.problem.encoded("start"))
         failures: list[_Failure] = []
-        for label, make, warm in self._starts():
+        self.progress.latest = lambda: self.problem.named(self.problem.encoded("start"))
+        for label, make, warm, by_ipopt in self._starts():
             self.progress.stage(label)
             blocks = make()
             if blocks is None:
                 continue
-            result = self._converge(self._first_iterate(blocks), warm)
+            result = self._converge(self._first_iterate(blocks), warm, by_ipopt)
             if isinstance(result, Optimum) and self.problem.loss.redescends:
                 near = result.iterate
                 result = self._converge(Iterate(near.problem.varied(loss=self.problem.loss), near.blocks), warm=True)
@@ -117,33 +135,47 @@ class Search:
         """From afar a redescending loss would reject good data, so Huber's goes first."""
         return Iterate(self.problem.varied(loss=HUBER) if self.problem.loss.redescends else self.problem, blocks)
 
-    def _starts(self) -> Iterator[tuple[str, Callable[[], list[Block] | None], bool]]:
-        """Label, maker, and whether the start is near an optimum already."""
+    def _starts(self) -> Iterator[tuple[str, Callable[[], list[Block] | None], bool, bool]]:
+        """Label, maker, whether the start is near an optimum already, and whether IPOPT takes the first steps."""
         problem = self.problem
-        follow = starts.can_follow_measurements(problem)
+        follow, guided = starts.can_follow_measurements(problem), starts.measures_states(problem)
+        along = ("start along the measurements", lambda: self._simulate(True), False)
+        simulated = ("start from a simulation", lambda: self._simulate(False), False)
+        descent = ("start by trust-region steps", lambda: self._descend(nudged=False), True, False)
+        if self.solver is None:
+            is_resumed = bool(self.checkpoint and self.checkpoint.unknowns)
+            for start in [along, simulated] if guided and not is_resumed else [simulated, along][: 1 + follow]:
+                yield *start, False
+            if self._size() > MOST_FOR_IPOPT:
+                return
         # IPOPT's steps need not lower the sum of squares, and may leave the basin of a fair start. Data on
         # the states prevent that; without them, descend first if it is cheap.
-        descend_first = not starts.measures_states(problem) and len(problem.unknowns) <= FEW_UNKNOWNS
-        descent = ("start by trust-region steps", lambda: self._descend(nudged=False), True)
+        descend_first = not guided and len(problem.unknowns) <= FEW_UNKNOWNS
         if descend_first:
             yield descent
         if follow:
-            yield "start along the measurements", lambda: self._simulate(True), False
+            yield *along, True
         if not descend_first and follow:
             yield descent
-        yield "start from a simulation", lambda: self._simulate(False), False
+        yield *simulated, True
         if not descend_first and not follow:
             yield descent
-        yield "start by trust-region steps from a point nearby", lambda: self._descend(nudged=True), True
+        yield "start by trust-region steps from a point nearby", lambda: self._descend(nudged=True), True, False
         if self.mesh.refine and any(run.system.zones for run in self.problem.runs):
-            yield "start on a finer mesh", lambda: self._finer(follow), False
+            yield "start on a finer mesh", lambda: self._finer(follow), False, True
+
+    def _size(self) -> int:
+        return max((sum(block.size for block in blocks or ()) for blocks in self._simulated.values()), default=0)
 
     def _simulate(self, follow: bool) -> list[Block] | None:
         if follow not in self._simulated:
-            try:
-                self._simulated[follow] = starts.simulated(self.problem, self.mesh, follow)
-            except SolveError as error:
-                self._simulated[follow], self._start_error = None, self._start_error or error
+            meshes = self.checkpoint.meshes if self.checkpoint else {}
+            answers, blocks = self.team.on(self.problem, [], lambda: self.team.ask("start", self.mesh, follow, meshes))
+            failures = {name: reason for answer in answers for name, reason in answer.items()}
+            self._simulated[follow], self._unsolved[follow] = None if failures else blocks, list(failures)
+            if failures:
+                more = f" Nor can {listing(map(repr, list(failures)[1:]))}." * (len(failures) > 1)
+                self._start_error = self._start_error or SolveError(next(iter(failures.values())) + more)
         return self._simulated[follow]
 
     def _descend(self, nudged: bool) -> list[Block] | None:
@@ -152,7 +184,7 @@ class Search:
 
     def _finer(self, follow: bool) -> list[Block] | None:
         blocks = self._simulate(follow) or self._simulate(False)
-        return blocks and [block.on(halved(halved(block.transcription.grids))) for block in blocks]
+        return blocks and [block.on(halved(halved(block.grids))) for block in blocks]
 
     def _is_doubtful(self, optimum: Optimum) -> bool:
         """Whether the point looks enough like a false minimum to pay for another start."""
@@ -167,48 +199,80 @@ class Search:
             misfit or unexplained or iterate.outside_bounds or optimum.precision.loose.any()
         )
 
-    def _converge(self, iterate: Iterate, warm: bool) -> Optimum | _Failure:
+    def _converge(self, iterate: Iterate, warm: bool, by_ipopt: bool = False) -> Optimum | _Failure:
         """Solve, refine and solve again, until the derivatives confirm an optimum."""
-        rough = not warm and iterate.variables > SMALL
-        # Left alone, IPOPT wanders far along a flat valley. So the unknowns are held back until the
-        # first solve has shown which of them are determined.
-        held = np.full(len(iterate.unknowns), not warm)
+        rough, is_first = not warm and iterate.variables > SMALL, not warm
+        loose = np.zeros(len(iterate.unknowns), dtype=bool)
         retries, reweightings = MOST_RETRIES, MOST_REWEIGHTINGS
         history: list[float] = []  # the mesh's error after each solve
         while True:
-            iterate, outcome = self._solve(iterate, WARM if warm else _COLD | _ROUGH if rough else _COLD, held)
-            warm = True
-            stopped = f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations"
-            if reached_own_limit(self.solver, outcome):
-                return _Failure(iterate, stopped, final=True)
-            assessment = iterate.assessment
-            if assessment is None:
-                return _Failure(iterate, f"{stopped}, where the model's equations are singular or not finite")
-            if not outcome.succeeded and max(assessment.step, assessment.infeasibility) > 1:
-                return _Failure(iterate, stopped)
-            precision = Precision(iterate, assessment)
-            biased = (held & ~precision.loose).any()
-            converged, held = not biased and iterate.has_converged(precision.loose), precision.loose
-            if (reweighted := iterate.reweighted()) is not None:
+            may_use_ipopt = iterate.variables <= MOST_FOR_IPOPT
+            uses_ipopt = self.solver is not None or (may_use_ipopt and (by_ipopt or retries < MOST_RETRIES - 1))
+            if not uses_ipopt:
+                stepped, succeeded = self._step(iterate, rough, loose)
+                stopped = "Newton's method stalled"
+                uses_ipopt = not succeeded and not is_first and may_use_ipopt
+                iterate = iterate if uses_ipopt else stepped
+            if uses_ipopt:
+                # Left alone, IPOPT wanders far along a flat valley. So the unknowns are held back until the
+                # first solve has shown which of them are determined.
+                options = WARM if not is_first else _COLD | _ROUGH if rough else _COLD
+                iterate, outcome = self._solve(iterate, options, loose | is_first)
+                stopped, succeeded = (
+                    f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations",
+                    outcome.succeeded,
+                )
+                if self.solver and reached_own_limit(self.solver, outcome):
+                    return _Failure(iterate, stopped, final=True)
+            precision, converged = None, False
+            if uses_ipopt or not (rough and succeeded) or iterate.problem.learns_noise:
+                assessment = iterate.assessment
+                if assessment is None:
+                    return _Failure(iterate, f"{stopped}, where the model's equations are singular or not finite")
+                if not succeeded and max(assessment.step, assessment.infeasibility) > 1:
+                    return _Failure(iterate, stopped)
+                precision = Precision(iterate, assessment)
+                biased = uses_ipopt and ((loose | is_first) & ~precision.loose).any()
+                converged, loose = not biased and iterate.has_converged(precision.loose), precision.loose
+                stopped += f", {assessment.step:.2g} standard errors from a stationary point"
+            was_rough, rough, is_first, by_ipopt = rough, False, False, False
+            if iterate.problem.learns_noise and (reweighted := iterate.reweighted()) is not None:
                 iterate, reweightings = reweighted, reweightings - 1
                 if not reweightings:
                     return _Failure(iterate, "the estimate of the noise does not settle")
                 continue
-            errors = self._mesh_errors(iterate)
-            history.append(max((error.largest for error in errors), default=0.0))
-            refined = self._refine(iterate, errors) if len(history) <= MOST_REFINEMENTS else None
+            error, refined = self._refine(iterate, len(history) < MOST_REFINEMENTS)
+            history.append(error)
             # An error that refinement does not shrink belongs to a spurious solution of the collocation equations.
             stuck = refined is None or (len(history) > 3 and history[-1] > 0.5 * history[-4])
-            if self.mesh.refine and stuck and history[-1] > max(USELESS_ERROR, self.mesh.tolerance or 0.0):
-                return _Failure(iterate, f"the discretisation error stays at {history[-1]:.2g} standard deviations")
+            if self.mesh.refine and stuck and error > max(USELESS_ERROR, self.mesh.tolerance or 0.0):
+                return _Failure(iterate, f"the discretisation error stays at {error:.2g} standard deviations")
             if refined is not None:
                 iterate = refined
-            elif converged:
-                return Optimum(iterate, precision, history[-1], self.mesh.tolerance or NEGLIGIBLE_ERROR)
-            elif retries:
-                retries -= 1
+            elif converged and precision:
+                self.save(iterate, iterate.unknowns, now=True)
+                return Optimum(iterate, precision, error, self.mesh.tolerance or NEGLIGIBLE_ERROR)
+            elif not retries:
+                return _Failure(iterate, stopped)
             else:
-                return _Failure(iterate, f"{stopped}, {assessment.step:.2g} standard errors from a stationary point")
+                retries -= not was_rough
+
+    def _step(self, iterate: Iterate, rough: bool, held: Mask) -> tuple[Iterate, bool]:
+        tolerance = 0.95 * STATIONARY if iterate.variables > SMALL else FINEST_STEP
+        tolerance = ROUGH_STEP * math.sqrt(len(iterate.problem.experiments)) if rough else tolerance
+        self.progress.solve(iterate.variables, "Newton")
+
+        def work() -> tuple[bool, int]:
+            descent = Descent(iterate, self.team.ask, held, functools.partial(self._watch, iterate))
+            with np.errstate(all="ignore"):
+                succeeded = descent.run(tolerance)
+            if not (rough and succeeded):
+                self.team.ask("assess", descent.noise)
+            return succeeded, descent.iterations
+
+        (succeeded, iterations), blocks = self.team.on(iterate.problem, iterate.blocks, work)
+        self.iterations += iterations
+        return Iterate(iterate.problem, blocks), succeeded
 
     def _solve(self, iterate: Iterate, options: Mapping[str, Any], held: Mask) -> tuple[Iterate, Outcome]:
         # Along the measurements the residuals start at zero, and say nothing of the noise. And a
@@ -216,50 +280,45 @@ class Search:
         least = 1e-4 if options is WARM or self.problem.sigma_known else 1e-2
         noise = max(iterate.noise, least * iterate.data_size)
         self.progress.solve(iterate.variables)
-        iterate, outcome = iterate.improved(self.solver, options, noise, held, self._watch)
+        watch = functools.partial(self._watch, iterate)
+        iterate, outcome = iterate.improved(self.solver or Ipopt(), options, noise, held, watch)
         self.iterations += outcome.iterations
         return iterate, outcome
 
-    def _watch(self, squares: float, unknowns: Floats) -> None:
+    def _watch(self, began: Iterate, squares: float, unknowns: Floats) -> None:
         self.progress.latest = lambda: self.problem.named(unknowns)
+        self.save(began, unknowns)
         self.progress.iteration(squares)
 
-    def _error_unit(self, iterate: Iterate) -> float:
-        """What the discretisation error is measured against."""
-        return 1.0 if self.problem.sigma_known else iterate.noise
+    def save(self, iterate: Iterate, unknowns: Floats, now: bool = False) -> None:
+        if self.checkpoint:
+            self.checkpoint.note(self.problem, unknowns, iterate.blocks, now=now)
 
-    def _mesh_errors(self, iterate: Iterate) -> list[MeshError]:
-        unit = self._error_unit(iterate)
-        with np.errstate(all="ignore"):
-            return [b.mesh_error(unit) if b.transcription.grids else MeshError({}, 0.0, {}) for b in iterate.blocks]
-
-    def _refine(self, iterate: Iterate, errors: list[MeshError]) -> Iterate | None:
-        if not self.mesh.refine:
-            return None
+    def _refine(self, iterate: Iterate, allowed: bool) -> tuple[float, Iterate | None]:
+        """The largest discretisation error; and the point on a finer mesh, if it needs one."""
+        unit = 1.0 if self.problem.sigma_known else iterate.noise
         targets = [self.mesh.tolerance] if self.mesh.tolerance else [FINEST_ERROR, 1e-4, 1e-3, NEGLIGIBLE_ERROR]
         # Errors below this are rounding, which no mesh removes.
-        floor = 1e-9 * iterate.data_size / self._error_unit(iterate)
-        for target in targets:
-            grids = [error.refined(max(target, floor)) for error in errors]
-            counts = [sum(grid.elements for grid in each.values()) for each in grids]
-            present = [sum(grid.elements for grid in error.grids.values()) for error in errors]
-            size = sum(
-                b.equations.rows * new / max(old, 1)
-                for b, new, old in zip(iterate.blocks, counts, present, strict=True)
-            )
-            if size <= SMALL:
-                break
-        grow = [old < new <= MOST_ELEMENTS for old, new in zip(present, counts, strict=True)]
-        if not any(grow):
-            return None
-        self.progress.stage(f"refine the mesh: its error is {max(e.largest for e in errors):.2g} sigma")
-        blocks = [b.on(new) if finer else b for b, new, finer in zip(iterate.blocks, grids, grow, strict=True)]
-        return Iterate(iterate.problem, blocks)
+        targets = [max(target, 1e-9 * iterate.data_size / unit) for target in targets]
+
+        def work() -> tuple[float, bool]:
+            measured = np.vstack(self.team.ask("measure", unit, targets))
+            sizes = zip(targets, measured[:, 1:].sum(axis=0), strict=True)
+            target = next((target for target, size in sizes if size <= SMALL), targets[-1])
+            return float(measured[:, 0].max()), allowed and self.mesh.refine and any(self.team.ask("refine", target))
+
+        if not any(block.grids for block in iterate.blocks):
+            return 0.0, None
+        (error, is_finer), blocks = self.team.on(iterate.problem, iterate.blocks, work)
+        if is_finer:
+            self.progress.stage(f"refine the mesh: its error is {error:.2g} sigma")
+        return error, Iterate(iterate.problem, blocks) if is_finer else None
 
     def _give_up(self, failures: list[_Failure]) -> SolveError:
         if not failures:
             error = self._start_error or SolveError("The model cannot be solved at the start values.")
-            return SolveError(str(error), {unknown.name: unknown.start for unknown in self.problem.unknowns})
+            starting = {unknown.name: unknown.start for unknown in self.problem.unknowns}
+            return self._blaming(min(self._unsolved.values(), key=len, default=[]), str(error), starting)
 
         def merit(failure: _Failure) -> tuple[bool, float]:
             assessment = failure.iterate.assessment
@@ -283,4 +342,15 @@ class Search:
             if failure.final
             else "Try other start values, bound the parameters or estimate their logarithms, or estimate fewer of them."
         )
-        return SolveError(" ".join(lines), iterate.named())
+        assessed = [(b.run.experiment, b.assessed(iterate.noise, iterate.problem.loss)) for b in iterate.blocks]
+        unsolved = [name for name, found in assessed if not failure.final and (found is None or found[1] > 1)]
+        return self._blaming(list(dict.fromkeys(unsolved)), " ".join(lines), iterate.named())
+
+    def _blaming(self, experiments: list[str], message: str, last: Mapping[str, float]) -> SolveError:
+        """Only if the others can be solved are these experiments to blame."""
+        if not 0 < len(experiments) < len(self.problem.experiments):
+            return SolveError(message, last)
+        message += (
+            f" Only {listing(map(repr, experiments))} cannot be solved: correct the data, or ask for skip_failed."
+        )
+        return UnsolvedError(message, last, experiments)

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
 from polyopt.arrays import Floats
 from polyopt.collocation.mesh import Mesh
+from polyopt.collocation.radau import Grid
 from polyopt.collocation.square import Singular
 from polyopt.collocation.start import START_TOLERANCE, first_grids, guide
 from polyopt.errors import SolveError
 from polyopt.estimation.block import Block
 from polyopt.estimation.iterate import Iterate
-from polyopt.estimation.problem import Problem
+from polyopt.estimation.problem import Decisions, Problem
 from polyopt.estimation.run import Run
 from polyopt.process.graph import Quantity, Ref
 from polyopt.process.profile import Profile
 from polyopt.simulation.boundary import Solution, solve_scenario
 
 MOST_DENSE_ENTRIES = 5_000_000
+GUIDED_ACCURACY = 1e-4  # of the integrator, along noisy data
 
 
 def measured_scalars(run: Run) -> list[dict[Ref, float]]:
@@ -48,25 +52,40 @@ def can_follow_measurements(problem: Problem) -> bool:
 
 
 def simulated(problem: Problem, mesh: Mesh, along_measurements: bool) -> list[Block]:
-    """Simulate at the start values; or let measured states follow their data, and integrate only the rest.
+    pairs = zip(problem.runs, problem.decisions, strict=True)
+    return [simulated_run(problem, run, decisions, mesh, along_measurements) for run, decisions in pairs]
+
+
+def simulated_run(
+    problem: Problem, run: Run, decisions: Decisions, mesh: Mesh, follow: bool, edges: Sequence[Floats] | None = None
+) -> Block:
+    """Simulate at the start values; or let measured states `follow` their data, and integrate only the rest.
 
     With poor constants a true simulation may ignite in the wrong place or not at all, and no local
     method recovers from that. Along the measured states, every other state is about right.
+
+    Args:
+        edges: Each zone's mesh, if it is known already.
     """
-    blocks = []
-    for run, decisions in zip(problem.runs, problem.decisions, strict=True):
-        guides = _guides(run) if along_measurements else None
-        solutions: list[Solution] = []
-        for copy, (scenario, hints) in enumerate(zip(run.scenarios, measured_scalars(run), strict=True)):
-            try:
-                solutions.append(solve_scenario(scenario, START_TOLERANCE, hints=hints, guides=guides))
-            except SolveError as error:
-                place = run.table.context + ("" if run.table.positions else f", row {run.row_label(copy)}")
-                raise SolveError(f"{place} cannot be simulated at the start values. {error}") from error
-        block = Block(run, decisions, first_grids(mesh, solutions[0], run.samples, guides or ()), solutions)
-        blocks.append(block.at(block.with_unknowns(problem.encoded("start"))))
-        blocks[-1].require_finite()
-    return blocks
+    guides = _guides(run) if follow else None
+    solutions: list[Solution] = []
+    for copy, (scenario, hints) in enumerate(zip(run.scenarios, measured_scalars(run), strict=True)):
+        try:
+            solutions.append(
+                solve_scenario(scenario, GUIDED_ACCURACY if guides else START_TOLERANCE, None, hints, guides)
+            )
+        except SolveError as error:
+            place = run.table.context + ("" if run.table.positions else f", row {run.row_label(copy)}")
+            raise SolveError(f"{place} cannot be simulated at the start values. {error}") from error
+    grids = first_grids(mesh, solutions[0], run.samples, guides or ())
+    if edges is not None and len(edges) == len(grids):
+        for (axis, grid), own in zip(list(grids.items()), edges, strict=True):
+            if len(own) > 1 and (np.diff(own) > 0).all() and np.isin(solutions[0].scenario.breaks(axis), own).all():
+                grids[axis] = Grid(own, grid.points)
+    block = Block(run, decisions, grids, solutions)
+    block = block.at(block.with_unknowns(problem.encoded("start")))
+    block.require_finite()
+    return block
 
 
 def descended(start: Iterate, nudged: bool) -> list[Block] | None:

@@ -31,6 +31,8 @@ class Where(Enum):
     START = "start"
     END = "end"
 
+    __hash__ = object.__hash__  # Enum's own is slow, and every reference holds one
+
 
 @dataclass(eq=False)
 class Axis:

@@ -10,9 +10,10 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import pandas as pd
+from pyomo.common.gc_manager import PauseGC
 
 from polyopt.errors import InputError, suggest
-from polyopt.process.graph import Axis, Quantity, Role, references
+from polyopt.process.graph import Axis, Description, Quantity, Role, references
 from polyopt.process.reader import read
 from polyopt.process.symbols import Symbols
 from polyopt.process.system import System
@@ -34,7 +35,11 @@ class Process:
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        self._description = read(model)
+        with PauseGC():  # compiling makes many small objects and no garbage; collections would double the time
+            self._index(read(model))
+
+    def _index(self, description: Description) -> None:
+        self._description = description
         self._axes = self._description.axes
         self._symbols = Symbols()
         self._systems: dict[tuple[frozenset[Quantity], frozenset[Quantity]], System] = {}
@@ -78,7 +83,8 @@ class Process:
         changing = (q for q in given if q.role is Role.FREE and not (q.initial and q.initial.value is not None))
         key = (frozenset(changing), frozenset(solved))
         if key not in self._systems:
-            self._systems[key] = System(self._description, self._symbols, *key)
+            with PauseGC():
+                self._systems[key] = System(self._description, self._symbols, *key)
         return self._systems[key]
 
     def _matches(self, name: object) -> list[Quantity]:

@@ -100,6 +100,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "covariance_names": list(fit.parameters.index) if few else spread.names,
         "conditions": conditions_record(fit.conditions()),
         "experiments": experiments,
+        "skipped": fit.skipped,
         "local": problem.local_names,
         "shared": plain(shared | {"root": fit._knowledge.root if spread.names else []}),
         "settings": plain(settings),

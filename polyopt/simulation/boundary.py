@@ -23,6 +23,7 @@ from polyopt.simulation.newton import difference_jacobian, find_root, newton
 SHOTS = (1, 8, 40, 160)
 # Where no solution exists, Newton's method keeps running into failed integrations, which are slow.
 MOST_FAILED_SHOTS = 100
+ROUGH_GAP = 0.1  # of the unknowns: a start for an optimiser may miss a boundary condition by as much
 
 
 class Interpolant(Protocol):
@@ -209,7 +210,9 @@ class _Solver:
                     raise
                 return np.full(len(point), np.nan)
 
-        gaps(point)  # a failure at the start is worth reporting as it is
+        first = gaps(point)  # a failure at the start is worth reporting as it is
+        if self.lenient and np.abs(first).max() <= ROUGH_GAP * np.abs(point).min():
+            return True
         linearise = difference_jacobian(residual, floor, np.sqrt(self.tolerance) / 3)
         root = newton(residual, linearise, point, floor, 30 * self.tolerance, most_steps=25)
         if root is None:

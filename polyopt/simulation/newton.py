@@ -49,7 +49,7 @@ def newton(
                 return point + step
             damping = 1.0
             while True:
-                trial = _inside(point, point + damping * step, bounds)
+                trial = inside(point, point + damping * step, bounds)
                 value = residual(trial)
                 correction = -solve(value) if np.isfinite(value).all() else np.full_like(step, np.inf)
                 if np.linalg.norm(correction / scale) <= (1 - damping / 4) * size:
@@ -63,7 +63,7 @@ def newton(
     return None
 
 
-def _inside(point: Floats, trial: Floats, bounds: Bounds | None) -> Floats:
+def inside(point: Floats, trial: Floats, bounds: Bounds | None) -> Floats:
     """Stop short of a bound that the step would cross, as the equations may not be defined on it."""
     if bounds is None:
         return trial
@@ -128,11 +128,11 @@ def _guesses(start: Floats, bounds: Bounds) -> Iterator[Floats]:
     yield start
     rng, size = np.random.default_rng(0), np.abs(start) + (start == 0)
     nudge = rng.uniform(0.05, 0.5, len(start)) * size
-    yield _inside(start, start + nudge, bounds)
-    yield _inside(start, start - nudge, bounds)
+    yield inside(start, start + nudge, bounds)
+    yield inside(start, start - nudge, bounds)
     width = bounds[1] - bounds[0]
     for _ in range(30):
-        far = _inside(
+        far = inside(
             start, start + rng.choice([-1, 1], len(start)) * size * 10 ** rng.uniform(-1, 3, len(start)), bounds
         )
         with np.errstate(invalid="ignore"):

@@ -42,7 +42,8 @@ class Covariance:
     private: sparse.csr_matrix
 
     def diagonal(self) -> Floats:
-        return (self.shared**2).sum(axis=1) + np.asarray(self.private.power(2).sum(axis=1)).ravel()
+        with np.errstate(over="ignore"):
+            return (self.shared**2).sum(axis=1) + np.asarray(self.private.power(2).sum(axis=1)).ravel()
 
     def among(self, unknowns: Indices) -> Floats:
         shared, private = self.shared[unknowns], self.private[unknowns]

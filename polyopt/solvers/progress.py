@@ -25,7 +25,7 @@ class Progress:
         self._began = time.perf_counter()
         self._last = -INTERVAL
         self._iteration = 0
-        self._variables = 0
+        self._subject = ""
         self.latest: Callable[[], Mapping[str, float]] = dict  # gives the unknowns where the solver now is
 
     def interruptible(self) -> AbstractContextManager[None]:
@@ -40,8 +40,8 @@ class Progress:
         if self._shown and self.elapsed >= self._patience:
             print(f"[{self.elapsed:6.1f} s] {text}", file=self._stream, flush=True)
 
-    def solve(self, variables: int) -> None:
-        self._iteration, self._variables = 0, variables
+    def solve(self, variables: int, method: str = "IPOPT") -> None:
+        self._iteration, self._subject = 0, f"{method} on {variables:,} variables"
 
     def tick(self, text: str) -> None:
         """As `stage`, for news that may come too often to show."""
@@ -51,5 +51,5 @@ class Progress:
             self.stage(text)
 
     def iteration(self, value: float) -> None:
-        self.tick(f"IPOPT on {self._variables:,} variables, step {self._iteration}: {self._measure} {value:.6g}")
+        self.tick(f"{self._subject}, step {self._iteration}: {self._measure} {value:.6g}")
         self._iteration += 1

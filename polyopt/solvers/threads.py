@@ -1,4 +1,4 @@
-"""Keep BLAS on one thread during a solve.
+"""Threads: one for BLAS, and one for each of several blocks.
 
 The dense blocks inside a sparse factorisation are too small to share out, and idle BLAS threads
 spin on the other cores: with them a large fit takes about a quarter longer.
@@ -6,12 +6,22 @@ spin on the other cores: with them a large fit takes about a quarter longer.
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import casadi as ca
 import threadpoolctl
+
+from polyopt.solvers.interrupts import stop_if_pressed
+
+MOST_THREADS = 4  # the work between the compiled calls is serial, so more gain nothing
+Answer = TypeVar("Answer")
+_own = threading.local()
 
 
 class _CasadiOpenBLAS(threadpoolctl.OpenBLASController):
@@ -27,3 +37,46 @@ def _controller() -> Any:
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     return _controller().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a worker, whose cluster has shared out the cores already."""
+    before, _own.alone = getattr(_own, "alone", False), True
+    try:
+        yield
+    finally:
+        _own.alone = before
+
+
+def in_threads(function: Callable[[Any], Answer], items: Sequence[Any], worthwhile: bool) -> list[Answer]:
+    """The threads take turns, as they share caches and buffers, except inside `side_by_side`."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = min(cores, len(items), MOST_THREADS) if worthwhile and not getattr(_own, "alone", False) else 1
+    turn = threading.Lock()
+
+    def in_turn(item: Any) -> Answer:
+        stop_if_pressed()
+        with turn:
+            _own.turn = turn
+            return function(item)
+
+    if count < 2:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(in_turn, items))
+
+
+class side_by_side:
+    """Around a compiled call that touches nothing which threads share.
+
+    Never within a cached_property: in Python 3.11 that holds a lock, for which the next thread would wait for ever.
+    """
+
+    def __enter__(self) -> None:
+        if turn := getattr(_own, "turn", None):
+            turn.release()
+
+    def __exit__(self, *_: object) -> None:
+        if turn := getattr(_own, "turn", None):
+            turn.acquire()

@@ -51,6 +51,9 @@ def check(path: Path) -> str:
 
 def run(path: Path, out: Path, overwrite: bool, tables: str | None, how: dict[str, Any]) -> str:
     setup, task, content = _prepared(path)
+    for option in ("workers", "checkpoint"):
+        if how[option] is not None and setup.study.task != "fit":
+            raise InputError(f"--{option} is for fits, but {path} has [{setup.study.task}]. Leave it out.")
     report = Report(out, setup.study.title or path.stem, overwrite=overwrite, tables=tables)
     report._origin = {"inputs": setup.inputs, "study": record.plain(content)}
     for note in setup.notes:

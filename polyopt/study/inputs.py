@@ -50,7 +50,9 @@ class Setup:
         self.values = values = Values(self.process)
         self.conditions = values.each(study.conditions, values.setting, "conditions")
         self.sigma = values.each(study.sigma, values.sigma, "sigma")
-        self.settings = {"mesh": build(Mesh, study.mesh, "mesh"), "solver": build(Ipopt, study.solver, "solver")}
+        self.settings = {"mesh": build(Mesh, study.mesh, "mesh"), "solver": None}
+        if "solver" in study.model_fields_set:
+            self.settings["solver"] = build(Ipopt, study.solver, "solver")
         self.earlier = None if study.estimates is None else self.result(study.estimates, "estimates")
 
     def _path(self, written: str) -> Path:

@@ -151,6 +151,7 @@ class Fit(Section):
     loss: str = "squares"
     error_covariance: Literal["unknown"] | None = None
     search: Search | None = None
+    skip_failed: bool = False
     identifiability: bool = False
     profiles: bool = False
     bootstrap: int = Field(0, ge=0, le=100_000)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,7 @@ from polyopt.optimization.problem import Problem as RecipeProblem
 from polyopt.optimization.problem import read_settings
 from polyopt.report.plots import simulation_figure
 from polyopt.simulation.simulate import Request
+from polyopt.solvers.cluster import connected
 from polyopt.study import schema
 from polyopt.study.inputs import Setup
 from polyopt.study.options import build
@@ -91,13 +93,21 @@ def fit(setup: Setup, spec: schema.Fit) -> Task:
     choices |= {"error_covariance": spec.error_covariance, "conditions": conditions, "search": search, **setup.settings}
 
     def run(report: po.Report, how: dict[str, Any]) -> str:
+        with contextlib.nullcontext() if how["workers"] is None else connected(how["workers"]) as client:
+            return fit_and_analyse(report, how["checkpoint"], {"workers": client, "progress": how["progress"]})
+
+    def fit_and_analyse(report: po.Report, checkpoint: Any, how: dict[str, Any]) -> str:
+        choices.update(checkpoint=checkpoint, skip_failed=spec.skip_failed)
         result = po.fit(process, experiments, estimate, setup.sigma, **choices, **how)
         report.add("Fit", result)
         analyses: dict[str, tuple[object, Callable[[], Any]]] = {
             "What the data determine": (spec.identifiability, lambda: po.identifiability(result)),
-            "Likelihood profiles": (spec.profiles, lambda: po.profile_likelihood(result)),
-            "Bootstrap": (spec.bootstrap, lambda: po.bootstrap(result, spec.bootstrap)),
-            "Each experiment, predicted from the others": (spec.cross_validate, lambda: po.cross_validate(result)),
+            "Likelihood profiles": (spec.profiles, lambda: po.profile_likelihood(result, **how)),
+            "Bootstrap": (spec.bootstrap, lambda: po.bootstrap(result, spec.bootstrap, **how)),
+            "Each experiment, predicted from the others": (
+                spec.cross_validate,
+                lambda: po.cross_validate(result, **how),
+            ),
         }
         texts = [result.summary()]
         for title, (wanted, analyse) in analyses.items():

@@ -141,7 +141,7 @@ class SnapshotWindow:
         mean, covariance = np.zeros(len(mean)), np.zeros_like(covariance)
         for i, (entry, block, point, slope) in enumerate(zip(entries, blocks, points, slopes, strict=True)):
             mean, covariance = mean + entry["shift"], covariance + entry["spread"]
-            edges = [grid.edges for grid in block.transcription.grids.values()]
+            edges = [grid.edges for grid in block.grids.values()]
             leaving = i == 1 and len(entries) > self._horizon
             entries[i] = (
                 entry | {"edges": edges, "w": block.w} | ({"shift": mean, "spread": covariance} if leaving else {})

@@ -16,6 +16,7 @@ from polyopt.estimation.table import Table
 from polyopt.figures import panels, with_unit
 from polyopt.process.process import Process, require_process
 from polyopt.process.scenario import Conditions
+from polyopt.solvers.interrupts import interruptible, stop_if_pressed
 from polyopt.tracking.distributions import Mixture
 from polyopt.tracking.mhe import MHE
 from polyopt.tracking.tracker import MEMORY, Estimate, Tracker
@@ -118,7 +119,11 @@ def track(
         process, method, prior=prior, sigma=sigma, process_noise=process_noise, conditions=conditions, bounds=bounds,
         outputs=outputs, transition=transition, steady=steady, memory=memory, seed=seed,
     )  # fmt: skip
-    estimates = list(_run(tracker, frame, delays, steady))
+    estimates: list[Estimate] = []
+    with interruptible(lambda: estimates[-1].mean if estimates else {}):
+        for estimate in _run(tracker, frame, delays, steady):
+            stop_if_pressed()
+            estimates.append(estimate)
     index = pd.Index([estimate.time for estimate in estimates], name=frame.index.name)
     steps = pd.DataFrame([(e.failed, e.note, e.seconds) for e in estimates], index, ["failed", "note", "seconds"])
     troubled = steps["note"][steps["note"].str.contains("not used|discretisation")]

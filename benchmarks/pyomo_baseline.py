@@ -1,6 +1,5 @@
-"""Time the six-set EVM job beside pyomo.dae's preparation of the same problem: `make bench`.
+"""The LDPE problem as a pyomo.dae user would prepare it: build, discretise, and write the NL file."""
 
-Each contender runs in a fresh process, under a time and a memory cap. Both clocks start after the
 imports. polyopt builds the model, finds start values, solves, refines the mesh, solves again and
 computes the intervals. pyomo.dae builds the same block six times, discretises it on polyopt's final
 mesh, adds the objective and writes the NL file; it solves nothing.
@@ -24,21 +23,6 @@ from pyomo.dae import ContinuousSet
 import polyopt as po
 from polyopt import demo
 from polyopt.collocation.radau import lagrange
-from polyopt.estimation.fit import fit  # noqa: F401  (imported before the clock starts)
-
-REPEATS = 3
-SECONDS_CAP = 600
-BYTES_CAP = 8 * 2**30
-
-
-def run_polyopt(folder):
-    began = time.perf_counter()
-    result = demo.fit_snapshots(progress=False)
-    assert result.parameters["std_error"].notna().all()
-    seconds = time.perf_counter() - began
-    meshes = [[grid.edges.tolist() for grid in block.transcription.grids.values()] for block in result._iterate.blocks]
-    (folder / "meshes.json").write_text(json.dumps(meshes))
-    return {"seconds": seconds, "variables": result.statistics["variables"]}
 
 
 def pyomo_block(names, mesh):
@@ -71,11 +55,9 @@ def thermocouple(m, z):
     return sum(float(weight) * zone.T[node] for weight, node in zip(weights, nodes, strict=True))
 
 
-def run_pyomo(folder):
+def write_problem(runs, unknowns, sigmas, meshes, path):
+    """Returns the model, and the numbers of its degrees of freedom and of its residuals."""
     logging.getLogger("pyomo").setLevel(logging.ERROR)
-    meshes = json.loads((folder / "meshes.json").read_text())
-    began = time.perf_counter()
-    unknowns, sigmas, runs = demo.unknowns(), demo.sigmas(), demo.snapshots()
     shared = [name for name, unknown in unknowns.items() if not unknown.local]
     model = pyo.ConcreteModel()
     model.shared, model.links, squares = pyo.Var(shared), pyo.ConstraintList(), []
@@ -101,29 +83,6 @@ def run_pyomo(folder):
         for name, value in run.table.drop(columns=["z", "T"]).iloc[-1].items():
             add_square(name, m.find_component(name), value)
     model.objective = pyo.Objective(expr=sum(squares))
-    model.write(str(folder / "problem.nl"))
-    seconds = time.perf_counter() - began
-    variables, constraints = map(int, (folder / "problem.nl").read_text().splitlines()[1].split()[:2])
-    assert (variables - constraints, len(squares)) == (399, 936), "not the same problem"
-    return {"seconds": seconds, "variables": variables}
-
-
-CONTENDERS = {"polyopt, whole job": run_polyopt, "pyomo.dae, discretise and write": run_pyomo}
-
-if len(sys.argv) > 1:
-    resource.setrlimit(resource.RLIMIT_AS, (BYTES_CAP, BYTES_CAP))
-    outcome = CONTENDERS[sys.argv[1]](Path(sys.argv[2]))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps(outcome | {"gigabytes": peak / 1e9}))
-else:
-    results = {name: [] for name in CONTENDERS}
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in list(CONTENDERS) * REPEATS:
-            command = [sys.executable, __file__, name, scratch]
-            results[name].append(json.loads(subprocess.check_output(command, timeout=SECONDS_CAP)))
-    for name, outcomes in results.items():
-        seconds = [outcome["seconds"] for outcome in outcomes]
-        print(
-            f"{name:32} {statistics.median(seconds):5.1f} s ({min(seconds):.1f} to {max(seconds):.1f}), "
-            f"{outcomes[0]['gigabytes']:.2f} GB, {outcomes[0]['variables']:,} variables"
-        )
+    model.write(str(path))
+    variables, constraints = map(int, path.read_text().splitlines()[1].split()[:2])
+    return model, variables - constraints, len(squares)

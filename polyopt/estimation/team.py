@@ -1,0 +1,200 @@
+"""Who does a task's work: this process, or the workers of a Dask cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from polyopt.errors import SolveError
+from polyopt.estimation.block import Block
+from polyopt.estimation.problem import Problem
+from polyopt.estimation.share import Share
+from polyopt.process.process import Process
+from polyopt.process.transport import Codec, packed, unpacked
+from polyopt.solvers import cluster
+from polyopt.solvers.interrupts import stop_if_pressed
+from polyopt.solvers.threads import one_blas_thread, one_thread
+
+MOST_LOSSES = 5  # of workers, within one step
+Answer = TypeVar("Answer")
+
+
+class Team:
+    """This process alone."""
+
+    def on(self, problem: Problem, blocks: list[Block], work: Callable[[], Answer]) -> tuple[Answer, list[Block]]:
+        """Do `work`, which asks the shares of these blocks. Also returns the blocks as they then are."""
+        self._share = Share(problem, blocks)
+        return work(), self._share.blocks()
+
+    def ask(self, method: str, *arguments: Any) -> list[Any]:
+        return [getattr(self._share, method)(*arguments)]
+
+    def map(self, function: Callable[[Any, Any], Answer], context: Any, items: Sequence[Any]) -> Iterator[Answer]:
+        """`function(context, item)` for each item, in order."""
+        return (function(context, item) for item in items)
+
+
+@contextlib.contextmanager
+def team_of(workers: object, processes: Iterable[Process]) -> Iterator[Team]:
+    """`processes` are all the models that the work refers to."""
+    with one_blas_thread(), _rare_collections():
+        if workers is None:
+            yield Team()
+            return
+        with cluster.connected(workers) as client:
+            team = _Remote(client, list(dict.fromkeys(processes)))
+            try:
+                yield team
+            finally:
+                team.close()
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Each full collection walks over all that Pyomo and pandas have imported, and finds next to nothing."""
+    before = gc.get_threshold()
+    gc.set_threshold(max(before[0], 50_000) if before[0] else 0, *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+class _Remote(Team):
+    """Each worker keeps whole experiments. If one is lost, the step is done again from the blocks it began with."""
+
+    def __init__(self, client: Any, processes: list[Process]) -> None:
+        self._client, self._codec, self._key = client, Codec(processes), uuid.uuid4().hex
+        self._models = [packed(process) for process in processes]
+        self._addresses: list[str] = []
+        self._held: tuple[Problem, list[Block]] | None = None
+
+    def on(self, problem: Problem, blocks: list[Block], work: Callable[[], Answer]) -> tuple[Answer, list[Block]]:
+        for _ in range(MOST_LOSSES):
+            held, self._held = self._held, None
+            try:
+                if held is None or held[0] is not problem or list(map(id, held[1])) != list(map(id, blocks)):
+                    self._distribute(problem, blocks)
+                answer, returned = work(), [block for own in self.ask("blocks_alone") for block in own]
+            except cluster.WorkerLost:
+                continue
+            for block in returned:
+                block.run, block.decisions = self._sources[block.run]
+            self._held = problem, returned
+            return answer, returned
+        raise SolveError(
+            f"Workers were lost {MOST_LOSSES} times in one step. Give them more memory, or use more of them."
+        )
+
+    def _distribute(self, problem: Problem, blocks: list[Block]) -> None:
+        self._sources: Any = [(b.run, b.decisions) for b in blocks] or list(
+            zip(problem.runs, problem.decisions, strict=True)
+        )
+        names = [run.experiment for run, _ in self._sources]
+        order = list(dict.fromkeys(names))
+        self._addresses = cluster.addresses(self._client)[: len(order)]
+        contents = {}
+        for address, own in zip(self._addresses, np.array_split(order, len(self._addresses)), strict=True):
+            places = np.flatnonzero(np.isin(names, own)).tolist()
+            runs, decisions = ([self._sources[i][side] for i in places] for side in (0, 1))
+            part = problem.varied(runs=runs, decisions=decisions, experiments={})
+            share = _HeldShare(part, [blocks[i] for i in places] if blocks else [], places)
+            contents[address] = (self._key, self._models, self._codec.dumps(share))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            cluster.call_each(self._client, _hold, contents)
+
+    def ask(self, method: str, *arguments: Any) -> list[Any]:
+        stop_if_pressed()
+        message = (self._key, self._codec.dumps((method, arguments)))
+        answers = cluster.call_each(self._client, _answer, dict.fromkeys(self._addresses, message))
+        return list(map(self._codec.loads, answers))
+
+    def map(self, function: Callable[[Any, Any], Answer], context: Any, items: Sequence[Any]) -> Iterator[Answer]:
+        import distributed
+
+        count = min(len(items), 16 * len(cluster.addresses(self._client)))
+        # A task's result, unlike scattered data, is made again if its worker is lost.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            common = self._client.submit(_Common, self._models, self._codec.dumps((function, context)), pure=False)
+        batches = [
+            self._codec.dumps([items[i] for i in own]) for own in np.array_split(np.arange(len(items)), count or 1)
+        ]
+        futures = [self._client.submit(_mapped, self._key, common, batch, pure=False) for batch in batches]
+        try:
+            for future in futures:
+                yield from self._codec.loads(future.result())
+        except distributed.KilledWorker as error:
+            raise SolveError("Workers were lost again and again on one task. Give them more memory.") from error
+        finally:
+            self._client.cancel(futures)
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):  # the cluster may be gone, and the memory with it
+            self._client.run(_forget, self._key, on_error="ignore")
+
+
+class _HeldShare(Share):
+    def __init__(self, problem: Problem, blocks: list[Block], places: list[int]) -> None:
+        super().__init__(problem, blocks)
+        self._places = places
+
+    def blocks_alone(self) -> list[Block]:
+        """With the place of each one's run in place of the run, which the fit has already."""
+        places = {id(run): place for run, place in zip(self.problem.runs, self._places, strict=True)}
+        return [block.changed(run=places[id(block.run)], decisions=None) for block in self.blocks()]
+
+
+@dataclass
+class _Common:
+    models: list[bytes]
+    content: bytes
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+# What a worker holds for each task. Compiled functions have buffers of their own, so its threads take turns.
+_HELD: dict[str, dict[str, Any]] = {}
+_TURN = threading.Lock()
+
+
+@contextlib.contextmanager
+def _working(key: str, models: list[bytes] | None) -> Iterator[dict[str, Any]]:
+    with _TURN, one_blas_thread(), one_thread(), _rare_collections():
+        if key not in _HELD and models is None:
+            raise cluster.WorkerLost
+        if key not in _HELD:
+            _HELD[key] = {"codec": Codec(map(unpacked, models or ()))}
+        yield _HELD[key]
+
+
+def _hold(key: str, models: list[bytes], content: bytes) -> None:
+    with _working(key, models) as held:
+        held["share"] = held["codec"].loads(content)
+
+
+def _answer(key: str, message: bytes) -> bytes:
+    with _working(key, None) as held:
+        method, arguments = held["codec"].loads(message)
+        return held["codec"].dumps(getattr(held["share"], method)(*arguments))
+
+
+def _mapped(key: str, common: _Common, batch: bytes) -> bytes:
+    with _working(key, common.models) as held:
+        if common.key not in held:
+            held[common.key] = held["codec"].loads(common.content)
+        function, context = held[common.key]
+        return held["codec"].dumps([function(context, item) for item in held["codec"].loads(batch)])
+
+
+def _forget(key: str) -> None:
+    _HELD.pop(key, None)

@@ -1,0 +1,100 @@
+"""A dask.distributed cluster: the user's own, or a local one that lasts as long as a task."""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+import types
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from polyopt.errors import InputError, SolveError
+from polyopt.solvers.interrupts import stop_if_pressed
+
+PATIENCE = 60.0  # seconds to wait for a scheduler, or for any worker
+POLL = 0.5
+
+
+class WorkerLost(Exception):
+    """A worker has gone, and what it held with it."""
+
+
+@contextmanager
+def connected(workers: object) -> Iterator[Any]:
+    """A Client for a number of local workers, a scheduler's address, or a Client."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError("`workers` needs Dask. Install it with `pip install 'polyopt[dask]'`.") from error
+    with ExitStack() as stack:
+        if isinstance(workers, distributed.Client):
+            client = workers
+        elif isinstance(workers, str):
+            try:
+                client = stack.enter_context(distributed.Client(workers, timeout=PATIENCE / 6, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(f"workers: no Dask scheduler answers at {workers!r}. Check the address.") from error
+        elif isinstance(workers, int) and not isinstance(workers, bool) and workers > 0:
+            stack.enter_context(_without_main_script())
+            local = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(distributed.Client(stack.enter_context(local), set_as_default=False))
+        else:
+            raise InputError(f"`workers` must be a positive number, a Dask Client or an address, but is {workers!r}.")
+        yield client
+
+
+@contextmanager
+def _without_main_script() -> Iterator[None]:
+    """A new Python process runs its parent's script again, which would need a guard for `__main__` in every script."""
+    main = sys.modules["__main__"]
+    stand_in = types.ModuleType("__main__")
+    vars(stand_in).update({name: value for name, value in vars(main).items() if name not in ("__file__", "__spec__")})
+    sys.modules["__main__"] = stand_in
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+def addresses(client: Any) -> list[str]:
+    deadline = time.monotonic() + PATIENCE
+    while not (found := sorted(client.nthreads())):
+        if time.monotonic() > deadline:
+            raise SolveError(f"The Dask cluster has had no worker for {PATIENCE:g} s. Start one, and run again.")
+        stop_if_pressed()
+        time.sleep(POLL)
+    return found
+
+
+def call_each(client: Any, function: Callable[..., Any], arguments: Mapping[str, tuple[Any, ...]]) -> list[Any]:
+    """On each worker, by its address, with its own arguments."""
+    import distributed
+
+    futures = [client.submit(function, *own, workers=[address], pure=False) for address, own in arguments.items()]
+
+    def answer(future: Any) -> Any:
+        while True:
+            try:
+                return future.result(timeout=POLL)
+            except TimeoutError:
+                stop_if_pressed()
+                if arguments.keys() - client.nthreads().keys():  # its task would wait for ever
+                    raise WorkerLost from None
+
+    try:
+        return list(map(answer, futures))
+    except distributed.KilledWorker as error:
+        raise WorkerLost from error
+    finally:
+        for future in futures:
+            future.release()
