@@ -1,19 +1,6 @@
 """The LDPE problem as a pyomo.dae user would prepare it: build, discretise, and write the NL file."""
 
-imports. polyopt builds the model, finds start values, solves, refines the mesh, solves again and
-computes the intervals. pyomo.dae builds the same block six times, discretises it on polyopt's final
-mesh, adds the objective and writes the NL file; it solves nothing.
-"""
-
-import json
 import logging
-import resource
-import statistics
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -21,7 +8,6 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 import polyopt as po
-from polyopt import demo
 from polyopt.collocation.radau import lagrange
 
 

@@ -152,7 +152,8 @@ class Scatter:
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
         starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        self.pattern: Pattern = (keys[starts] % max(height, 1), keys[starts] // max(height, 1))
+        columns, rows = np.divmod(keys[starts], max(height, 1))
+        self.pattern: Pattern = (rows, columns)
         self.matrix = sparse.csr_matrix(
             (weights[order], source[order], np.append(starts, len(keys))), shape=(len(starts), sources)
         )
@@ -255,5 +256,15 @@ class Equations:
         )
 
     def hessian_matrix(self, w: Floats, multipliers: Floats) -> sparse.csc_matrix:
-        upper = as_matrix(self.hessian(w, multipliers), self.hessian_scatter.pattern, (self.variables,) * 2)
-        return upper + sparse.triu(upper, k=1).T
+        """Whole. It is wanted once or twice on a mesh, so it does without the scatter's time and memory."""
+        total = sparse.csr_matrix((self.variables, self.variables))
+        for term in self._terms:
+            block, size = term.kernel.hessian, term.points * term.width
+            if len(block.rows):
+                values = term.evaluate(block.function, w, (term.factors * multipliers[term.rows]).ravel())
+                halved = values.reshape(term.points, -1) * np.where(block.rows == block.columns, 0.5, 1.0)
+                rows = (term.width * np.arange(term.points)[:, None] + block.rows).ravel()
+                counts = np.tile(np.bincount(block.columns, minlength=term.width), term.points)
+                lower = sparse.csr_matrix((halved.ravel(), rows, np.append(0, np.cumsum(counts))), (size, size))
+                total += term.gather.T.tocsr() @ (lower @ term.gather)
+        return total + total.T

@@ -22,7 +22,7 @@ def lagrange(knots: Floats, where: Floats) -> Floats:
     """The weight of each knot's value in the interpolating polynomial, one row for each of `where`."""
     weights = np.ones((len(where), len(knots)))
     for j, knot in enumerate(knots):
-        for other in np.delete(knots, j):
+        for other in (*knots[:j], *knots[j + 1 :]):
             weights[:, j] *= (where - other) / (knot - other)
     return weights
 

@@ -12,7 +12,7 @@ from polyopt.arrays import Floats, Indices
 from polyopt.collocation.equations import Equations
 from polyopt.collocation.transcription import Transcription
 from polyopt.simulation.newton import Residual, newton
-from polyopt.solvers.threads import side_by_side
+from polyopt.solvers.threads import free_at_home, side_by_side
 
 
 class Square(Protocol):
@@ -60,6 +60,7 @@ class Factorisation:
                 self._factors = linalg.splu(square, method, diag_pivot_thresh=0.1, relax=1, panel_size=1)
         except RuntimeError as error:
             raise Singular from error
+        free_at_home(self, self._factors)
         if ordering is None:  # finding it takes twice as long as the rest
             transcription.equations.ordering = self._dependents[np.argsort(self._factors.perm_c)]
 

@@ -211,10 +211,11 @@ class Transcription:
 
     def _argument(self, ref: Ref, points: _Points, default: Where) -> Argument:
         quantity, scenario = ref.quantity, self.scenarios[0]
-        is_scalar_unknown = quantity.axis is None and not scenario.is_given(ref)
+        is_given = scenario.is_given(ref)
+        is_scalar_unknown = quantity.axis is None and not is_given
         if self._origin is not None and (ref.where is Where.START or is_scalar_unknown):
             return np.full(len(points.copies), self._origin[ref])
-        if not scenario.is_given(ref):
+        if not is_given:
             if ref.where is Where.HERE and points.variables and quantity in points.variables:
                 return points.variables[quantity]
             if ref not in self._scalars:  # an algebraic variable at an end that only an output needs

@@ -229,10 +229,11 @@ class Block:
         units, (variables, residuals) = self._found[loss]
         return units, max(variables, residuals / noise)
 
-    def finish(self) -> None:
-        """Keep what a result needs, and let the factors go."""
-        self.outside_bounds()
+    def release(self, wholly: bool) -> None:
+        """Free the factors, or the equations too; either is made again if need be."""
         self._linearised = None
+        for name in ("_built", "solutions") if wholly else ():
+            vars(self).pop(name, None)
 
 
 def _add_readings(transcription: Transcription, run: Run, readings: Readings) -> Indices:

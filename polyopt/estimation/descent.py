@@ -19,10 +19,13 @@ from polyopt.estimation.share import Standing
 
 MOST_ITERATIONS = 100
 MOST_LIFTED = 25
+# So many steps in a row within so small a trust region mean a kink or too coarse a mesh.
+MOST_CRAMPED, CRAMPED = 6, 0.02
+PATIENCE = 5  # further Gauss-Newton steps that are cheaper than second derivatives
 # Beyond either, of a variable's size and of the noise, the linearised cost says little of the true one.
 FAR = (0.3, 10.0)
-WIDEST = 2.0  # trust region, in the unknowns' scales
-LIFTED_REACH = 1.0
+FIRST_REACH = 1.0  # of the trust region, in the unknowns' scales
+WIDEST_IN_LOGS = 2.0
 LEAST_DAMPING = 1e-4  # a step of one scale then costs as much as a residual of 0.01 standard deviations
 TO_BOUND = 0.995  # the model may be undefined on a bound
 
@@ -55,23 +58,28 @@ class Descent:
         columns, is_shared = problem.prior.columns, problem.is_shared[problem.prior.columns]
         self._prior_slopes[:, np.searchsorted(self._shared, columns[is_shared])] = problem.prior.root[:, is_shared]
         self._prior_diagonal[columns] = (problem.prior.root**2).sum(axis=0)  # priors on own unknowns are independent
-        self._reach = WIDEST / 2
+        self._reach, self._scales = FIRST_REACH, np.zeros(len(self._x))
         self.iterations = 0
 
-    def run(self, tolerance: float) -> bool:
+    def run(self, tolerance: float, is_guided: bool) -> bool:
         """Whether it got within `tolerance` standard errors of a stationary point, or to where little is to gain."""
         lengths: list[float] = []
         violations: list[float] = []
-        curved, curved_steps = False, 0
+        curved, curved_steps, cramped = False, 0, 0
         while self.iterations < MOST_ITERATIONS and self._linearise(curved):
             self._watch(self._cost, self._x)
             if not lengths and (self._infeasibility > FAR).any():
+                if not (is_guided or violations) and self._restore(self.noise**2):
+                    continue
                 violations.append(self._violation)
                 if len(violations) > MOST_LIFTED or not self._lift(max(violations[-2:])):
                     return False
                 continue
             step = self._step(self._reach, curved)
             if step is None:
+                return False
+            cramped = (cramped + 1) * (self._reach < CRAMPED and not step.is_full)
+            if cramped > MOST_CRAMPED:
                 return False
             length = np.sqrt(max(step.gain, 0.0)) / self.noise
             lengths.append(max(length, *self._infeasibility) + (not step.is_full) * STATIONARY)
@@ -82,10 +90,10 @@ class Descent:
                 return True
             if not self._advance(step, curved):
                 return lengths[-1] < FLAT
-            if lengths[-1] <= tolerance:
+            if lengths[-1] <= tolerance and not cramped:
                 return True
             # Gauss-Newton is cheaper and never indefinite, but slow where residuals and curvature are large.
-            is_slow = len(lengths) > 1 and lengths[-1] > 0.3 * lengths[-2]
+            is_slow = len(lengths) > 1 and lengths[-1] * min(lengths[-1] / lengths[-2], 1) ** PATIENCE > tolerance
             curved = curved or bool(is_slow and step.is_full and lengths[-1] < 3)
         return False
 
@@ -104,14 +112,15 @@ class Descent:
         self._prior_gradient[prior.columns] = prior.residuals(self._x) @ prior.root
         self._gradient = np.sum([standing.gradient for standing in standings], axis=0) + self._prior_gradient
         self._squares = np.sum([standing.squared_norms for standing in standings], axis=0) + self._prior_diagonal
-        self._scales = step_scales(self._problem, self._x, lambda: np.sqrt(self._squares), self._data_size)
+        scales = step_scales(self._problem, self._x, lambda: np.sqrt(self._squares), self._data_size)
+        self._scales = np.maximum(scales, 0.8 * self._scales)  # or an unknown that nears zero could not come back
         return bool(np.isfinite(self._cost) and np.isfinite(self._squares).all())
 
     def _prior_cost(self, x: Floats) -> float:
         return float(np.sum(self._problem.prior.residuals(x) ** 2))
 
     def _lift(self, violation: float) -> bool:
-        step = self._step(LIFTED_REACH, False)
+        step = self._step(FIRST_REACH, False)
         for share in 0.5 ** np.arange(8) if step else ():
             assert step is not None
             if sum(self._ask("lift", step.change, share)) <= (1 - 0.01 * share) * violation:
@@ -132,7 +141,7 @@ class Descent:
             ratio = (self._cost - cost + slack) / max(step.gain, 1e-300)
             size = float(np.abs(step.change / self._scales).max())
             if ratio > 0.75:
-                self._reach = min(max(self._reach, 2.5 * size), WIDEST)
+                self._reach = max(self._reach, 3 * size)
             elif not ratio > 0.2:
                 self._reach = 0.35 * size
             if ratio > 1e-3:
@@ -140,12 +149,16 @@ class Descent:
                 return True
             if doubt > 0.1 * step.gain + 1e-9 * self._cost:  # the cost to beat is itself uncertain
                 self._reach = max(self._reach, 0.1)
-                if not np.isfinite(sum(self._ask("attempt", 0 * step.change, accuracy))):
-                    break
-                self._accept(0 * step.change)
-                return True
+                return self._restore(accuracy)
             step = self._step(self._reach, curved)
         return False
+
+    def _restore(self, accuracy: float) -> bool:
+        """Solve the equations where the unknowns are."""
+        still = np.zeros(len(self._x))
+        if solved := bool(np.isfinite(sum(self._ask("attempt", still, accuracy)))):
+            self._accept(still)
+        return solved
 
     def _accept(self, change: Floats) -> None:
         self._ask("accept")
@@ -154,18 +167,25 @@ class Descent:
 
     def _step(self, reach: float, exact: bool) -> _Step | None:
         """Damp the shared unknowns, and each experiment's own, until their steps are within reach."""
-        damping, unit = np.zeros(self._groups.max() + 1), (self.noise / self._scales) ** 2
+        unit, count = (self.noise / self._scales) ** 2, self._groups.max() + 1
+        limits = self._scales * np.minimum(max(reach, 1e-12), np.where(self._problem.logs, WIDEST_IN_LOGS, np.inf))
+        damping, before = np.zeros(count), None
         for _ in range(60):
             step = self._bounded(exact, (self._least + damping[self._groups]) * unit + 1e-14 * self._squares)
-            if step is None and exact:
-                exact = False
+            if step is None:
+                damping, exact, before = damping if exact else 10 * damping + 1e-2, False, None
                 continue
-            sizes = np.full(len(damping), 1e3) if step is None else np.zeros(len(damping))
-            if step is not None:
-                np.maximum.at(sizes, self._groups, np.abs(step.change / self._scales) / max(reach, 1e-12))
-                if sizes.max() <= 1:
-                    return _Step(step.change, step.gain, not damping.any())
-            damping = np.where(sizes > 1, np.maximum(damping, 1e-2) * (2 * sizes**2).clip(max=100), damping)
+            sizes = np.full(count, 1e-30)
+            np.maximum.at(sizes, self._groups, np.abs(step.change) / limits)
+            if sizes.max() <= 1:
+                return _Step(step.change, step.gain, not damping.any())
+            # A step's inverse is nearly linear in its damping.
+            wanted = np.maximum(2 * damping, 1e-2)
+            if before is not None:
+                slopes = (1 / sizes - 1 / before[1]) / (damping - before[0])
+                secant = np.where((slopes > 0) & (slopes < np.inf), damping + (1.25 - 1 / sizes) / slopes, np.inf)
+                wanted = secant.clip(0.75 * wanted, np.where(np.isinf(secant), 5, 500) * wanted)
+            damping, before = np.where(sizes > 1, wanted, damping), (damping, sizes)
         return None
 
     def _bounded(self, exact: bool, damping: Floats) -> _Step | None:

@@ -8,20 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import linalg
 
 from polyopt.arrays import Floats, finite_number, whole_number
 from polyopt.collocation.mesh import Mesh
-from polyopt.collocation.start import START_TOLERANCE
 from polyopt.errors import InputError, SolveError, suggest
-from polyopt.estimation.prediction import predicted_values, simulate_run
 from polyopt.estimation.problem import Problem
+from polyopt.estimation.screening import FAILED, simulated_cost
 from polyopt.estimation.search import Optimum, Search
-from polyopt.estimation.variance import Variances
 from polyopt.solvers.progress import Progress
 
 _ALGORITHMS = {"differential evolution": "DE", "particle swarm": "PSO", "genetic": "GA"}
-FAILED = 1e30  # the logarithm of the cost of a candidate that cannot be simulated
 
 
 @dataclass(frozen=True)
@@ -85,7 +81,7 @@ class Population:
         while algorithm.has_next() and (candidates := algorithm.ask()) is not None:
             search.progress.tick(f"{self.method}, generation {algorithm.n_iter or 1} of {generations}")
             points = [box.point(shares) for shares in candidates.get("X")]
-            costs = list(search.team.map(_simulated_cost, search.problem, points))
+            costs = list(search.team.map(simulated_cost, search.problem, points))
             best = min([best, *zip(costs, points, strict=True)], key=lambda entry: entry[0])
             candidates.set("F", np.array(costs)[:, None])
             algorithm.tell(infills=candidates)
@@ -124,29 +120,6 @@ class _Box:
             self._problem.unknowns[i].encode(x) for i, x in zip(self._searched, values, strict=True)
         ]
         return point
-
-
-def _simulated_cost(problem: Problem, point: Floats) -> float:
-    """A rising function of the fit's objective, with measured inputs taken as exact."""
-    runs, misfits = problem.started_at(point).runs, []
-    try:
-        with np.errstate(all="ignore"):
-            for run in runs:
-                values = run.split(predicted_values(run, simulate_run(run, START_TOLERANCE, set())))
-                targets = [np.log(own) if r.log else own for r, own in zip(run.readings, values, strict=True)]
-                misfits.append(np.concatenate(targets) - run.joined("targets"))
-            joined = np.concatenate(misfits)
-            if not np.abs(joined).max() < 1e100:
-                return FAILED
-            cost = float(np.sum(problem.prior.residuals(point) ** 2))
-            if problem.learns_noise:
-                runs = Variances(runs).estimate(joined, np.ones(len(joined)), problem.loss.is_robust)[0]
-                cost += 2 * sum(np.log(run.whitening.diagonal()).sum() for run in runs)
-            for run, own in zip(runs, misfits, strict=True):
-                cost += problem.loss.cost(linalg.spsolve_triangular(run.whitening, own)).sum()
-    except SolveError:
-        return FAILED
-    return float(np.arcsinh(cost)) if np.isfinite(cost) else FAILED
 
 
 @dataclass

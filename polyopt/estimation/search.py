@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,17 +12,15 @@ import numpy as np
 from scipy import special
 
 from polyopt.arrays import Floats, Mask
-from polyopt.collocation.error import halved
 from polyopt.collocation.mesh import Mesh
 from polyopt.errors import SolveError, listing
-from polyopt.estimation import starts
 from polyopt.estimation.block import MOST_REFINEMENTS, Block
 from polyopt.estimation.checkpoint import Checkpoint
 from polyopt.estimation.descent import Descent
 from polyopt.estimation.iterate import STATIONARY, Iterate
-from polyopt.estimation.loss import HUBER
 from polyopt.estimation.precision import Precision
 from polyopt.estimation.problem import Problem
+from polyopt.estimation.strategy import MOST_FOR_IPOPT, Strategy
 from polyopt.estimation.team import Team
 from polyopt.solvers.ipopt import WARM, Ipopt, reached_own_limit
 from polyopt.solvers.program import Outcome
@@ -32,8 +30,6 @@ NEGLIGIBLE_ERROR = 0.02  # of a standard deviation
 FINEST_ERROR = 1e-5
 USELESS_ERROR = 1.0
 SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
-MOST_FOR_IPOPT = 200_000  # variables, beyond which one factorisation of the whole problem takes too much memory
-FEW_UNKNOWNS = 40
 # In standard errors, where a solve stops: for each experiment before the first refinement; and in a small problem.
 ROUGH_STEP, FINEST_STEP = 1.0, 1e-8
 MOST_RETRIES = 4
@@ -87,21 +83,21 @@ class Search:
     team: Team = field(default_factory=Team)
     checkpoint: Checkpoint | None = None
     iterations: int = 0
-    _start_error: SolveError | None = None
-    _unsolved: dict[bool, list[str]] = field(default_factory=dict)
-    _simulated: dict[bool, list[Block] | None] = field(default_factory=dict)
 
     def run(self, second_opinion: bool = True) -> Optimum:
         """Without a `second_opinion`, the first optimum found is taken however poor it looks."""
         best: Optimum | None = None
         failures: list[_Failure] = []
+        agreements = 0
         self.progress.latest = lambda: self.problem.named(self.problem.encoded("start"))
-        for label, make, warm, by_ipopt in self._starts():
-            self.progress.stage(label)
-            blocks = make()
+        strategy = Strategy(self.problem, self.mesh, self.team, self.checkpoint)
+        for start in strategy.starts(by_newton=self.solver is None, widely=second_opinion):
+            self.progress.stage(start.label)
+            blocks = start.make()
             if blocks is None:
                 continue
-            result = self._converge(self._first_iterate(blocks), warm, by_ipopt)
+            result = self._converge(strategy.first_iterate(blocks), start.is_warm, start.by_ipopt, start.is_guided)
+            strategy.stalled = result.iterate if isinstance(result, _Failure) else None
             if isinstance(result, Optimum) and self.problem.loss.redescends:
                 near = result.iterate
                 result = self._converge(Iterate(near.problem.varied(loss=self.problem.loss), near.blocks), warm=True)
@@ -116,12 +112,14 @@ class Search:
             else:
                 gain = best.iterate.objective - result.iterate.objective
             if gain > margin:
-                best = result
+                best, agreements = result, 0
             assert best is not None
-            if not second_opinion or (abs(gain) <= margin and best.precision.is_minimum) or not self._is_doubtful(best):
-                break  # two starts agree, or nothing suggests a false minimum
+            agreements += abs(gain) <= margin
+            is_confirmed = abs(gain) <= margin and best.precision.is_minimum if self.solver else agreements >= 2
+            if not second_opinion or is_confirmed or not self._is_doubtful(best):
+                break  # other starts agree, or nothing suggests a false minimum
         if best is None:
-            raise self._give_up(failures)
+            raise self._give_up(failures, strategy)
         return best
 
     def resume(self, blocks: list[Block]) -> Optimum:
@@ -130,61 +128,6 @@ class Search:
         if isinstance(result, _Failure):
             raise self._give_up([result])
         return result
-
-    def _first_iterate(self, blocks: list[Block]) -> Iterate:
-        """From afar a redescending loss would reject good data, so Huber's goes first."""
-        return Iterate(self.problem.varied(loss=HUBER) if self.problem.loss.redescends else self.problem, blocks)
-
-    def _starts(self) -> Iterator[tuple[str, Callable[[], list[Block] | None], bool, bool]]:
-        """Label, maker, whether the start is near an optimum already, and whether IPOPT takes the first steps."""
-        problem = self.problem
-        follow, guided = starts.can_follow_measurements(problem), starts.measures_states(problem)
-        along = ("start along the measurements", lambda: self._simulate(True), False)
-        simulated = ("start from a simulation", lambda: self._simulate(False), False)
-        descent = ("start by trust-region steps", lambda: self._descend(nudged=False), True, False)
-        if self.solver is None:
-            is_resumed = bool(self.checkpoint and self.checkpoint.unknowns)
-            for start in [along, simulated] if guided and not is_resumed else [simulated, along][: 1 + follow]:
-                yield *start, False
-            if self._size() > MOST_FOR_IPOPT:
-                return
-        # IPOPT's steps need not lower the sum of squares, and may leave the basin of a fair start. Data on
-        # the states prevent that; without them, descend first if it is cheap.
-        descend_first = not guided and len(problem.unknowns) <= FEW_UNKNOWNS
-        if descend_first:
-            yield descent
-        if follow:
-            yield *along, True
-        if not descend_first and follow:
-            yield descent
-        yield *simulated, True
-        if not descend_first and not follow:
-            yield descent
-        yield "start by trust-region steps from a point nearby", lambda: self._descend(nudged=True), True, False
-        if self.mesh.refine and any(run.system.zones for run in self.problem.runs):
-            yield "start on a finer mesh", lambda: self._finer(follow), False, True
-
-    def _size(self) -> int:
-        return max((sum(block.size for block in blocks or ()) for blocks in self._simulated.values()), default=0)
-
-    def _simulate(self, follow: bool) -> list[Block] | None:
-        if follow not in self._simulated:
-            meshes = self.checkpoint.meshes if self.checkpoint else {}
-            answers, blocks = self.team.on(self.problem, [], lambda: self.team.ask("start", self.mesh, follow, meshes))
-            failures = {name: reason for answer in answers for name, reason in answer.items()}
-            self._simulated[follow], self._unsolved[follow] = None if failures else blocks, list(failures)
-            if failures:
-                more = f" Nor can {listing(map(repr, list(failures)[1:]))}." * (len(failures) > 1)
-                self._start_error = self._start_error or SolveError(next(iter(failures.values())) + more)
-        return self._simulated[follow]
-
-    def _descend(self, nudged: bool) -> list[Block] | None:
-        blocks = self._simulate(False)
-        return blocks and starts.descended(self._first_iterate(blocks), nudged)
-
-    def _finer(self, follow: bool) -> list[Block] | None:
-        blocks = self._simulate(follow) or self._simulate(False)
-        return blocks and [block.on(halved(halved(block.grids))) for block in blocks]
 
     def _is_doubtful(self, optimum: Optimum) -> bool:
         """Whether the point looks enough like a false minimum to pay for another start."""
@@ -199,9 +142,12 @@ class Search:
             misfit or unexplained or iterate.outside_bounds or optimum.precision.loose.any()
         )
 
-    def _converge(self, iterate: Iterate, warm: bool, by_ipopt: bool = False) -> Optimum | _Failure:
+    def _converge(
+        self, iterate: Iterate, warm: bool, by_ipopt: bool = False, is_guided: bool = False
+    ) -> Optimum | _Failure:
         """Solve, refine and solve again, until the derivatives confirm an optimum."""
-        rough, is_first = not warm and iterate.variables > SMALL, not warm
+        is_first = not warm
+        rough = is_first and self.mesh.refine and any(block.grids for block in iterate.blocks)
         loose = np.zeros(len(iterate.unknowns), dtype=bool)
         retries, reweightings = MOST_RETRIES, MOST_REWEIGHTINGS
         history: list[float] = []  # the mesh's error after each solve
@@ -209,14 +155,14 @@ class Search:
             may_use_ipopt = iterate.variables <= MOST_FOR_IPOPT
             uses_ipopt = self.solver is not None or (may_use_ipopt and (by_ipopt or retries < MOST_RETRIES - 1))
             if not uses_ipopt:
-                stepped, succeeded = self._step(iterate, rough, loose)
+                stepped, succeeded = self._step(iterate, rough, loose, is_guided and is_first)
                 stopped = "Newton's method stalled"
                 uses_ipopt = not succeeded and not is_first and may_use_ipopt
                 iterate = iterate if uses_ipopt else stepped
             if uses_ipopt:
                 # Left alone, IPOPT wanders far along a flat valley. So the unknowns are held back until the
                 # first solve has shown which of them are determined.
-                options = WARM if not is_first else _COLD | _ROUGH if rough else _COLD
+                options = WARM if not is_first else _COLD | _ROUGH if iterate.variables > SMALL else _COLD
                 iterate, outcome = self._solve(iterate, options, loose | is_first)
                 stopped, succeeded = (
                     f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations",
@@ -257,15 +203,18 @@ class Search:
             else:
                 retries -= not was_rough
 
-    def _step(self, iterate: Iterate, rough: bool, held: Mask) -> tuple[Iterate, bool]:
+    def _step(self, iterate: Iterate, rough: bool, held: Mask, is_guided: bool) -> tuple[Iterate, bool]:
         tolerance = 0.95 * STATIONARY if iterate.variables > SMALL else FINEST_STEP
-        tolerance = ROUGH_STEP * math.sqrt(len(iterate.problem.experiments)) if rough else tolerance
+        if rough:
+            tolerance = ROUGH_STEP * (
+                math.sqrt(len(iterate.problem.experiments)) if iterate.variables > SMALL else 0.03
+            )
         self.progress.solve(iterate.variables, "Newton")
 
         def work() -> tuple[bool, int]:
             descent = Descent(iterate, self.team.ask, held, functools.partial(self._watch, iterate))
             with np.errstate(all="ignore"):
-                succeeded = descent.run(tolerance)
+                succeeded = descent.run(tolerance, is_guided)
             if not (rough and succeeded):
                 self.team.ask("assess", descent.noise)
             return succeeded, descent.iterations
@@ -314,11 +263,11 @@ class Search:
             self.progress.stage(f"refine the mesh: its error is {error:.2g} sigma")
         return error, Iterate(iterate.problem, blocks) if is_finer else None
 
-    def _give_up(self, failures: list[_Failure]) -> SolveError:
-        if not failures:
-            error = self._start_error or SolveError("The model cannot be solved at the start values.")
+    def _give_up(self, failures: list[_Failure], strategy: Strategy | None = None) -> SolveError:
+        if strategy and not failures:
+            error = strategy.error or SolveError("The model cannot be solved at the start values.")
             starting = {unknown.name: unknown.start for unknown in self.problem.unknowns}
-            return self._blaming(min(self._unsolved.values(), key=len, default=[]), str(error), starting)
+            return self._blaming(min(strategy.unsolved, key=len, default=[]), str(error), starting)
 
         def merit(failure: _Failure) -> tuple[bool, float]:
             assessment = failure.iterate.assessment
@@ -335,8 +284,8 @@ class Search:
                 lines.append(
                     f"There the data do not determine {listing(self.problem.unknowns[i].name for i in loose)}."
                 )
-        if self._start_error is not None:
-            lines.append(str(self._start_error))
+        if strategy and strategy.error:
+            lines.append(str(strategy.error))
         lines.append(
             "Raise the limit in the solver's options."
             if failure.final

@@ -16,11 +16,13 @@ from polyopt.errors import SolveError
 from polyopt.estimation import starts
 from polyopt.estimation.block import MOST_ELEMENTS, Block
 from polyopt.estimation.problem import Problem
+from polyopt.solvers.memory import return_free_pages
 from polyopt.solvers.schur import Quadratic
 from polyopt.solvers.threads import in_threads
 
 WORTH_A_THREAD = 1_500  # variables in a block
 MOST_CHORD_STEPS = 8
+MANY_BLOCKS = 20
 Answer = TypeVar("Answer")
 
 
@@ -147,13 +149,27 @@ class Share:
         return block.at(first).solved() or block.at(plain).solved()
 
     def accept(self) -> None:
-        self._blocks = self._trials
+        self._replace(self._trials)
+
+    def _replace(self, blocks: list[Block]) -> None:
+        """Others may still hold the old blocks, which must not double the memory."""
+        for old, new in zip(self._blocks, blocks, strict=True):
+            if old is not new:
+                old.release(wholly=len(blocks) > MANY_BLOCKS)
+        self._blocks = blocks
+        if len(blocks) > MANY_BLOCKS:
+            return_free_pages()
 
     def assess(self, noise: float) -> None:
         """Do here what the fit will ask of the blocks, so that it need not build their equations."""
-        self._each(lambda block: block.assessed(noise, self.problem.loss))
+
+        def finish(block: Block) -> None:
+            block.assessed(noise, self.problem.loss)
+            block.release(wholly=False)
+
+        self._each(finish)
         for block in self._blocks:
-            block.finish()
+            block.outside_bounds()
 
     def measure(self, unit: float, targets: Sequence[float]) -> Floats:
         """For each block: its discretisation error, and its size once refined to each target."""
@@ -168,11 +184,14 @@ class Share:
         """Whether any mesh has changed."""
         finer = {id(block): error.refined(target) for block, error in zip(self._blocks, self._errors, strict=True)}
         grows = {id(block) for block in self._blocks if block.elements < _elements(finer[id(block)]) <= MOST_ELEMENTS}
-        self._blocks = self._each(lambda block: block.on(finer[id(block)]) if id(block) in grows else block)
-        return bool(grows)
 
-    def apply(self, function: Callable[..., list[Block]], *arguments: Any) -> None:
-        self._blocks = function(self.problem, self._blocks, *arguments)
+        def refined(block: Block) -> Block:
+            new = block.on(finer[id(block)])
+            block.release(wholly=len(finer) > MANY_BLOCKS)
+            return new
+
+        self._replace([refined(block) if id(block) in grows else block for block in self._blocks])
+        return bool(grows)
 
 
 def _elements(grids: Mapping[Any, Any]) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import gc
 import threading
 import uuid
 import warnings
@@ -21,6 +20,7 @@ from polyopt.process.process import Process
 from polyopt.process.transport import Codec, packed, unpacked
 from polyopt.solvers import cluster
 from polyopt.solvers.interrupts import stop_if_pressed
+from polyopt.solvers.memory import rare_collections
 from polyopt.solvers.threads import one_blas_thread, one_thread
 
 MOST_LOSSES = 5  # of workers, within one step
@@ -46,7 +46,7 @@ class Team:
 @contextlib.contextmanager
 def team_of(workers: object, processes: Iterable[Process]) -> Iterator[Team]:
     """`processes` are all the models that the work refers to."""
-    with one_blas_thread(), _rare_collections():
+    with one_blas_thread(), rare_collections():
         if workers is None:
             yield Team()
             return
@@ -56,17 +56,6 @@ def team_of(workers: object, processes: Iterable[Process]) -> Iterator[Team]:
                 yield team
             finally:
                 team.close()
-
-
-@contextlib.contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Each full collection walks over all that Pyomo and pandas have imported, and finds next to nothing."""
-    before = gc.get_threshold()
-    gc.set_threshold(max(before[0], 50_000) if before[0] else 0, *before[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
 
 
 class _Remote(Team):
@@ -169,7 +158,7 @@ _TURN = threading.Lock()
 
 @contextlib.contextmanager
 def _working(key: str, models: list[bytes] | None) -> Iterator[dict[str, Any]]:
-    with _TURN, one_blas_thread(), one_thread(), _rare_collections():
+    with _TURN, one_blas_thread(), one_thread(), rare_collections():
         if key not in _HELD and models is None:
             raise cluster.WorkerLost
         if key not in _HELD:

@@ -24,6 +24,8 @@ from polyopt.simulation.newton import Bounds, find_root
 # Fractions of a piece at which its path is recorded: dense at first, where fast transients lie.
 _FINE = tuple(np.concatenate([np.geomspace(1e-8, 1 / 64, 61)[:-1], np.arange(8, 513) / 512]))
 MOST_RESCALINGS = 6
+# At this tolerance a simulation only screens a guess, so it gives up early and does not look for the cause.
+HURRIED = 2e-4
 # A piece is mapped to [0, SPAN], as CasADi takes times within 1e-9 of each other for the same.
 SPAN = 2.0**40
 # Where an equation holds the position itself, no step is longer than this share of a piece.
@@ -85,7 +87,7 @@ def piece_integrator(rates: Formula, states: int, grid: tuple[float, ...], toler
     options = {
         "reltol": tolerance,
         "abstol": tolerance * 1e-2,
-        "max_num_steps": 50_000,
+        "max_num_steps": 2_000 if tolerance == HURRIED else 50_000,
         "show_eval_warnings": False,
         "disable_internal_warnings": True,
     }
@@ -303,7 +305,7 @@ class ZoneIntegrator:
         reached, failed, values = 0.0, 1.0, initial
         rates = zone.rates.at(np.concatenate([initial, first]))
         if np.isfinite(rates).all():
-            for _ in range(12):
+            for _ in range(0 if self._tolerance == HURRIED else 12):
                 share = (reached + failed) / 2
                 shorter = parameters.copy()
                 shorter[0] *= share

@@ -6,10 +6,13 @@ spin on the other cores: with them a large fit takes about a quarter longer.
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import os
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -59,12 +62,37 @@ def in_threads(function: Callable[[Any], Answer], items: Sequence[Any], worthwhi
         stop_if_pressed()
         with turn:
             _own.turn = turn
+            vars(_own).get("waiting", []).clear()
             return function(item)
 
     if count < 2:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(in_turn, items))
+    futures = [_pool(min(cores, MOST_THREADS), os.getpid()).submit(in_turn, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        wait([future for future in futures if not future.cancel()])
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Its threads last, for `free_at_home`. A forked process has none, and so needs a pool of its own."""
+    numbers = itertools.count()
+
+    def keep_apart() -> None:
+        """Linux tends to leave threads that wake each other on one core, so each gets its share of the cores."""
+        with contextlib.suppress(AttributeError, OSError):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[next(numbers) :: threads])
+
+    return ThreadPoolExecutor(threads, "polyopt", keep_apart)
+
+
+def free_at_home(owner: object, factors: object) -> None:
+    """SciPy leaks a SuperLU that dies in another thread than made it. So once its owner is gone, it waits here."""
+    waiting = vars(_own).setdefault("waiting", [])
+    waiting.clear()
+    home = threading.get_ident()
+    weakref.finalize(owner, lambda: threading.get_ident() == home or waiting.append(factors)).atexit = False
 
 
 class side_by_side:

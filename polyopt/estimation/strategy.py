@@ -1,0 +1,123 @@
+"""Which starts a fit tries, and in what order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from polyopt.arrays import Floats
+from polyopt.collocation.error import halved
+from polyopt.collocation.mesh import Mesh
+from polyopt.errors import SolveError, listing
+from polyopt.estimation import screening, starts
+from polyopt.estimation.block import Block
+from polyopt.estimation.checkpoint import Checkpoint
+from polyopt.estimation.iterate import Iterate
+from polyopt.estimation.loss import HUBER
+from polyopt.estimation.problem import Problem
+from polyopt.estimation.team import Team
+
+MOST_FOR_IPOPT = 200_000  # variables, beyond which one factorisation of the whole problem takes too much memory
+FEW_UNKNOWNS = 40
+MOST_SCREENED = 12  # parameters, beyond which a scatter of points says little
+SCREENED_STARTS = 5
+
+
+@dataclass(frozen=True)
+class Start:
+    label: str
+    make: Callable[[], list[Block] | None]
+    is_warm: bool = False  # near an optimum already
+    by_ipopt: bool = False  # who takes the first steps
+    is_guided: bool = False  # along the measurements, so far from solving the equations
+
+
+@dataclass
+class Strategy:
+    """
+    Attributes:
+        stalled: Where the latest start ended, if it failed.
+        error: Why the given start could not be simulated; `unsolved` lists the experiments, for each way tried.
+    """
+
+    problem: Problem
+    mesh: Mesh
+    team: Team
+    checkpoint: Checkpoint | None
+    stalled: Iterate | None = None
+    error: SolveError | None = None
+    unsolved: list[list[str]] = field(default_factory=list)
+    _given: dict[bool, list[Block] | None] = field(default_factory=dict)
+
+    def first_iterate(self, blocks: list[Block]) -> Iterate:
+        """From afar a redescending loss would reject good data, so Huber's goes first."""
+        return Iterate(self.problem.varied(loss=HUBER) if self.problem.loss.redescends else self.problem, blocks)
+
+    def starts(self, by_newton: bool, widely: bool) -> Iterator[Start]:
+        """`widely` allows starts far from the given one."""
+        follow, guided = starts.can_follow_measurements(self.problem), starts.measures_states(self.problem)
+        along = partial(Start, "start along the measurements", lambda: self._at_start(True), is_guided=True)
+        simulated = partial(Start, "start from a simulation", lambda: self._at_start(False))
+        if by_newton:
+            is_resumed = bool(self.checkpoint and self.checkpoint.unknowns)
+            first, *others = [along, simulated] if guided and not is_resumed else [simulated, along][: 1 + follow]
+            yield first()
+            stalled = self.stalled
+            yield from (start() for start in others)
+            is_huge = max(sum(block.size for block in blocks or ()) for blocks in self._given.values()) > MOST_FOR_IPOPT
+            if widely and not is_huge and 0 < self.problem.is_parameter.sum() <= MOST_SCREENED:
+                yield from self._screened()
+            # A mesh suits the values that it was made for, so after a long way the steps may stall on it.
+            if stalled and self.mesh.refine and stalled.blocks[0].grids and np.isfinite(stalled.unknowns).all():
+                yield Start("start again on a new mesh", partial(self._at, stalled.unknowns, guided), is_guided=guided)
+            if is_huge:
+                return
+        # IPOPT's steps need not lower the sum of squares, and may leave the basin of a fair start. Data on
+        # the states prevent that; without them, descend first if it is cheap.
+        descent = Start("start by trust-region steps", lambda: self._descended(nudged=False), is_warm=True)
+        order = [along(by_ipopt=True)] * follow + [simulated(by_ipopt=True)]
+        order.insert(0 if not guided and len(self.problem.unknowns) <= FEW_UNKNOWNS else 1, descent)
+        yield from order
+        yield Start("start by trust-region steps from a point nearby", lambda: self._descended(True), is_warm=True)
+        if self.mesh.refine and any(run.system.zones for run in self.problem.runs):
+            yield Start("start on a finer mesh", lambda: self._finer(follow), by_ipopt=True)
+
+    def _screened(self) -> Iterator[Start]:
+        """The given start may lie on a plateau, or in the wrong valley."""
+        points = screening.scattered(self.problem)
+        costs = np.array(list(self.team.map(screening.simulated_cost, self.problem, points)))
+        for i in np.argsort(costs, kind="stable")[:SCREENED_STARTS]:
+            if costs[i] < screening.FAILED:
+                yield Start("start from the best of some points around", partial(self._at, points[i], False))
+
+    def _simulated(
+        self, problem: Problem, follow: bool, meshes: Mapping[str, Any]
+    ) -> tuple[list[Block], dict[str, str]]:
+        answers, blocks = self.team.on(problem, [], lambda: self.team.ask("start", self.mesh, follow, meshes))
+        return blocks, {name: reason for answer in answers for name, reason in answer.items()}
+
+    def _at(self, point: Floats, follow: bool) -> list[Block] | None:
+        blocks, failures = self._simulated(self.problem.started_at(point), follow, {})
+        return None if failures else blocks
+
+    def _at_start(self, follow: bool) -> list[Block] | None:
+        if follow not in self._given:
+            blocks, failures = self._simulated(self.problem, follow, self.checkpoint.meshes if self.checkpoint else {})
+            self._given[follow] = None if failures else blocks
+            if failures:
+                more = f" Nor can {listing(map(repr, list(failures)[1:]))}." * (len(failures) > 1)
+                self.error = self.error or SolveError(next(iter(failures.values())) + more)
+                self.unsolved.append(list(failures))
+        return self._given[follow]
+
+    def _descended(self, nudged: bool) -> list[Block] | None:
+        blocks = self._at_start(False)
+        return blocks and starts.descended(self.first_iterate(blocks), nudged)
+
+    def _finer(self, follow: bool) -> list[Block] | None:
+        blocks = self._at_start(follow) or self._at_start(False)
+        return blocks and [block.on(halved(halved(block.grids))) for block in blocks]
