@@ -129,7 +129,7 @@ def pyomo_dae(make, runs, unknowns, sigma, folder):
 CONTENDERS = {
     "polyopt": (whole_job, 5),
     "split": (time_split, 1),
-    "pyomo.dae": (pyomo_dae, 5),
+    "pyomo.dae": (pyomo_dae, 3),
     "casadi-expanded": (baseline(functools.partial(baselines.with_casadi, expand=True)), 1),
     "casadi-mapped": (baseline(functools.partial(baselines.with_casadi, expand=False)), 1),
     "scipy": (baseline(baselines.with_scipy), 1),

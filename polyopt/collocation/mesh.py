@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -59,21 +60,25 @@ def first_grid(
     grid = grid.split(np.ceil(grid.widths / length * fewest - 1e-9).astype(int).clip(min=1))
     values, sizes = path.values[:, watched], sizes[:, watched]
     most = grid.elements + MOST_FIRST_ELEMENTS
+    misfits: dict[tuple[float, float], float] = {}
     while grid.elements < most:
-        rough = np.array([_misfit(path.positions, values, sizes, grid, e) > tolerance for e in range(grid.elements)])
+        spans = list(itertools.pairwise(grid.edges.tolist()))
+        misfits |= {
+            span: _misfit(path.positions, values, sizes, grid.points, *span) for span in spans if span not in misfits
+        }
+        rough = np.array([misfits[span] > tolerance for span in spans])
         if not rough.any():
             break
         grid = grid.split(1 + rough)
     return _graded(grid, breaks)
 
 
-def _misfit(positions: Floats, values: Floats, sizes: Floats, grid: Grid, element: int) -> float:
-    first, last = grid.edges[element : element + 2]
+def _misfit(positions: Floats, values: Floats, sizes: Floats, points: int, first: float, last: float) -> float:
     inside = slice(np.searchsorted(positions, first, side="left"), np.searchsorted(positions, last, side="right"))
     local = (positions[inside] - first) / (last - first)
-    if len(local) < grid.points + 3 or not values.shape[1]:
+    if len(local) < points + 3 or not values.shape[1]:
         return 0.0
-    basis = polynomial.polyvander(local, grid.points)
+    basis = polynomial.polyvander(local, points)
     fitted = basis @ np.linalg.lstsq(basis, values[inside], rcond=None)[0]
     return float((np.abs(fitted - values[inside]) / sizes[inside].max(axis=0)).max())
 

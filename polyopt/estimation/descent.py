@@ -59,6 +59,7 @@ class Descent:
         self._prior_slopes[:, np.searchsorted(self._shared, columns[is_shared])] = problem.prior.root[:, is_shared]
         self._prior_diagonal[columns] = (problem.prior.root**2).sum(axis=0)  # priors on own unknowns are independent
         self._reach, self._scales = FIRST_REACH, np.zeros(len(self._x))
+        self._before: tuple[Floats, Floats, Floats] | None = None  # a point, its gradient and its step
         self.iterations = 0
 
     def run(self, tolerance: float, is_guided: bool) -> bool:
@@ -88,7 +89,7 @@ class Descent:
             at_rounding = curved_steps > 1 and 0.5 * lengths[-2] < lengths[-1] < STATIONARY
             if lengths[-1] <= min(tolerance, STATIONARY) or stalled or at_rounding:
                 return True
-            if not self._advance(step, curved):
+            if not self._advance(self._accelerated(step, may=not curved and lengths[-1] < 1), curved):
                 return lengths[-1] < FLAT
             if lengths[-1] <= tolerance and not cramped:
                 return True
@@ -152,6 +153,17 @@ class Descent:
                 return self._restore(accuracy)
             step = self._step(self._reach, curved)
         return False
+
+    def _accelerated(self, step: _Step, may: bool) -> _Step:
+        """Near the optimum Gauss-Newton steps shrink steadily, so two of them tell where they lead (Anderson)."""
+        before, self._before = self._before, (self._x, self._gradient, step.change) if may and step.is_full else None
+        if before is None or self._before is None:
+            return step
+        turn = step.change - before[2]
+        weight = (self._gradient @ turn) / ((self._gradient - before[1]) @ turn)
+        change = step.change - weight * (self._x - before[0] + turn)
+        is_inside = ((self._x + change > self._bounds[0]) & (self._x + change < self._bounds[1])) | (change == 0)
+        return _Step(change, step.gain, True) if abs(weight) < 1 and is_inside.all() else step
 
     def _restore(self, accuracy: float) -> bool:
         """Solve the equations where the unknowns are."""

@@ -6,6 +6,7 @@ They are replayed on CasADi symbols to compile, and on Pyomo variables to export
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -197,18 +198,19 @@ def references(nodes: Iterable[Node], descend: bool = True) -> list[Ref]:
 
 _NUMPY = {name: getattr(np, name.replace("a", "arc", name[0] == "a")) for name in FUNCTIONS}
 _NUMPY |= {"abs": np.abs, "if": np.where}
+_DRAWS = np.random.default_rng(0).uniform(0.1, 2.0, (1009, 4))
 
 
 def agree(first: Node, second: Node, where: Where, known: Callable[[Ref], float | None]) -> bool:
     """Whether two graphs have the same size at one place, for random values of all that is not `known`."""
-    rng = np.random.default_rng(0)
+    draws = itertools.cycle(_DRAWS)
     values: dict[Ref, Any] = {}
 
     def leaf(ref: Ref) -> Any:
         ref = ref.at(where)
         if ref not in values:
             value = known(ref)
-            values[ref] = rng.uniform(0.1, 2.0, 4) if value is None else np.float64(value)
+            values[ref] = next(draws) if value is None else np.float64(value)
         return values[ref]
 
     with np.errstate(all="ignore"):
