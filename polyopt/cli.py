@@ -56,11 +56,16 @@ def new(
 
 
 @app.command()
-def check(study: Study) -> None:
+def check(
+    study: Study,
+    equations: Annotated[
+        bool, typer.Option("--equations", help="Also print the balances derived from a reaction scheme.")
+    ] = False,
+) -> None:
     """Read a study and its data, and say what was found. Nothing is solved."""
     from polyopt.study import commands
 
-    print(commands.check(study))
+    print(commands.check(study, equations))
 
 
 @app.command()

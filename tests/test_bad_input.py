@@ -96,8 +96,12 @@ def test_experiments_must_be_experiments_with_their_own_names():
 def test_nan_at_the_start_names_the_equation_and_the_position(capfd):
     process = po.Process(single_state(lambda m, t: -pyo.sqrt(m.k - 2) * m.x[t]))
     with pytest.raises(po.SolveError, match=r"'run 1'.*start values.*ode at t = 0\.\d+ is NaN") as failure:
-        attempt({"t": [1, 2], "x": [0.5, 0.2]}, estimate={"k": 1.0}, sigma=None, process=process)
+        attempt(
+            {"t": [1, 2], "x": [0.5, 0.2]}, estimate={"k": po.Parameter(1.0, upper=1.9)}, sigma=None, process=process
+        )
     assert failure.value.last_iterate == {"k": 1.0}
+    unbounded = attempt({"t": [1, 2], "x": np.exp([-1, -2])}, estimate={"k": 1.0}, sigma={"x": 0.01}, process=process)
+    assert unbounded.parameters["estimate"]["k"] == pytest.approx(3, abs=1e-5)  # from another start
     assert capfd.readouterr() == ("", "")
 
 
@@ -106,7 +110,12 @@ def test_nan_in_a_prediction_names_the_row():
     m.x, m.b = constant(1.0), constant(1.0)
     m.y = pyo.Expression(expr=pyo.log(m.x - m.b))
     with pytest.raises(po.SolveError, match="the prediction of y in row 2 is NaN"):
-        attempt({"x": [5, 4, 1], "y": [1, 1, 1]}, estimate={"b": 2.0}, sigma=None, process=po.Process(m))
+        attempt(
+            {"x": [5, 4, 1], "y": [1, 1, 1]},
+            estimate={"b": po.Parameter(2.0, lower=1.5)},
+            sigma=None,
+            process=po.Process(m),
+        )
 
 
 def test_a_high_index_dae_is_refused():

@@ -38,11 +38,14 @@ def row_scales(values: Floats, rows: Indices, count: int) -> Floats:
 class Factorisation:
     """One sparse LU of the Jacobian in the dependent variables.
 
+    Args:
+        keep_order: Let later ones use this order of elimination. Their last digits then depend on this point.
+
     Raises:
         Singular: If there is none.
     """
 
-    def __init__(self, transcription: Square, w: Floats, scales: Floats) -> None:
+    def __init__(self, transcription: Square, w: Floats, scales: Floats, keep_order: bool = False) -> None:
         self.jacobian = transcription.equations.jacobian_matrix(w)
         ordering = transcription.equations.ordering
         self._dependents = transcription.dependents if ordering is None else ordering
@@ -61,7 +64,7 @@ class Factorisation:
         except RuntimeError as error:
             raise Singular from error
         free_at_home(self, self._factors)
-        if ordering is None:  # finding it takes twice as long as the rest
+        if ordering is None and keep_order:  # finding it takes twice as long as the rest
             transcription.equations.ordering = self._dependents[np.argsort(self._factors.perm_c)]
 
     def size_of(self, defects: Floats) -> float:

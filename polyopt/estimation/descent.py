@@ -27,6 +27,7 @@ FAR = (0.3, 10.0)
 FIRST_REACH = 1.0  # of the trust region, in the unknowns' scales
 WIDEST_IN_LOGS = 2.0
 LEAST_DAMPING = 1e-4  # a step of one scale then costs as much as a residual of 0.01 standard deviations
+WITHOUT_MESH = 1e-7  # no discretisation error tilts a flat valley
 TO_BOUND = 0.995  # the model may be undefined on a bound
 
 
@@ -52,7 +53,7 @@ class Descent:
         self._bounds = problem.encoded("lower"), problem.encoded("upper")
         self._shared = np.flatnonzero(problem.is_shared)
         self._groups = np.unique([unknown.experiment or "" for unknown in problem.unknowns], return_inverse=True)[1]
-        self._least = np.where(held, 1.0, LEAST_DAMPING)
+        self._least = np.where(held, 1.0, LEAST_DAMPING if any(block.grids for block in start.blocks) else WITHOUT_MESH)
         self._prior_slopes = np.zeros((len(problem.prior), len(self._shared)))
         self._prior_diagonal = np.zeros(len(self._x))
         columns, is_shared = problem.prior.columns, problem.is_shared[problem.prior.columns]

@@ -33,7 +33,7 @@ class Linearised:
         self._w, self._residuals, self._numbers = block.w, block.residuals, block.numbers
         self._transcription = transcription = block.transcription
         self.scales = block.scales(noise)
-        self.factors = Factorisation(transcription, block.w, self.scales)
+        self.factors = Factorisation(transcription, block.w, self.scales, keep_order=True)
         defects = block.equations.values(block.w)
         self.violation = self.factors.size_of(defects)
         self.correction = self.factors.change(defects[:, None])[:, 0]

@@ -92,6 +92,9 @@ class Search:
         self.progress.latest = lambda: self.problem.named(self.problem.encoded("start"))
         strategy = Strategy(self.problem, self.mesh, self.team, self.checkpoint)
         for start in strategy.starts(by_newton=self.solver is None, widely=second_opinion):
+            is_costly = start.by_ipopt and not self.solver
+            if best and ((is_costly and not best.flaws) or (agreements >= 2 and not start.is_nudged)):
+                continue
             self.progress.stage(start.label)
             blocks = start.make()
             if blocks is None:
@@ -114,8 +117,8 @@ class Search:
             if gain > margin:
                 best, agreements = result, 0
             assert best is not None
-            agreements += abs(gain) <= margin
-            is_confirmed = abs(gain) <= margin and best.precision.is_minimum if self.solver else agreements >= 2
+            agreements += (abs(gain) <= margin) * (1 + start.is_elsewhere)
+            is_confirmed = abs(gain) <= margin and best.precision.is_minimum and (self.solver or agreements >= 2)
             if not second_opinion or is_confirmed or not self._is_doubtful(best):
                 break  # other starts agree, or nothing suggests a false minimum
         if best is None:

@@ -34,6 +34,8 @@ class Start:
     is_warm: bool = False  # near an optimum already
     by_ipopt: bool = False  # who takes the first steps
     is_guided: bool = False  # along the measurements, so far from solving the equations
+    is_elsewhere: bool = False  # far from the given start, so its agreement counts double
+    is_nudged: bool = False  # off any symmetry that all other starts share
 
 
 @dataclass
@@ -82,7 +84,12 @@ class Strategy:
         order = [along(by_ipopt=True)] * follow + [simulated(by_ipopt=True)]
         order.insert(0 if not guided and len(self.problem.unknowns) <= FEW_UNKNOWNS else 1, descent)
         yield from order
-        yield Start("start by trust-region steps from a point nearby", lambda: self._descended(True), is_warm=True)
+        yield Start(
+            "start by trust-region steps from a point nearby",
+            lambda: self._descended(True),
+            is_warm=True,
+            is_nudged=True,
+        )
         if self.mesh.refine and any(run.system.zones for run in self.problem.runs):
             yield Start("start on a finer mesh", lambda: self._finer(follow), by_ipopt=True)
 
@@ -92,7 +99,9 @@ class Strategy:
         costs = np.array(list(self.team.map(screening.simulated_cost, self.problem, points)))
         for i in np.argsort(costs, kind="stable")[:SCREENED_STARTS]:
             if costs[i] < screening.FAILED:
-                yield Start("start from the best of some points around", partial(self._at, points[i], False))
+                yield Start(
+                    "start from the best of some points around", partial(self._at, points[i], False), is_elsewhere=True
+                )
 
     def _simulated(
         self, problem: Problem, follow: bool, meshes: Mapping[str, Any]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from polyopt.models._acrylamide import acrylamide
+    from polyopt.models._ba_limonene import ba_limonene
     from polyopt.models._branching.averages import branching
     from polyopt.models._branching.sampler import sample_molecules
     from polyopt.models._ethylene_diene import ethylene_diene
@@ -13,38 +14,57 @@ if TYPE_CHECKING:
     from polyopt.models._mayo_lewis import mayo_lewis
     from polyopt.models._membrane import membrane
     from polyopt.models._mma.reactor import mma
+    from polyopt.models._nba import nba
     from polyopt.models._pet import pet
     from polyopt.models._pmma import pmma
+    from polyopt.models._scheme.inputs import Arrhenius, Step
+    from polyopt.models._scheme.reactor import from_scheme
+    from polyopt.models._scheme.scheme import Scheme
     from polyopt.models._styrene import styrene
+    from polyopt.models._surrogates import neural_network, transfer_function
 
 __all__ = [
+    "Arrhenius",
     "LDPEAgent",
     "LDPEInitiator",
     "LDPEZone",
+    "Scheme",
+    "Step",
     "acrylamide",
+    "ba_limonene",
     "branching",
     "ethylene_diene",
+    "from_scheme",
     "ldpe",
     "ldpe_zones",
     "mayo_lewis",
     "membrane",
     "mma",
+    "nba",
+    "neural_network",
     "pet",
     "pmma",
     "sample_molecules",
     "styrene",
+    "transfer_function",
 ]
 
 # Each is loaded on first use, from the module named after it unless it is listed here.
 _HOMES = {
+    "Arrhenius": "scheme.inputs",
     "LDPEAgent": "ldpe.plant",
     "LDPEInitiator": "ldpe.plant",
     "LDPEZone": "ldpe.plant",
+    "Scheme": "scheme.scheme",
+    "Step": "scheme.inputs",
     "branching": "branching.averages",
+    "from_scheme": "scheme.reactor",
     "ldpe": "ldpe.reactor",
     "ldpe_zones": "ldpe.plant",
     "mma": "mma.reactor",
+    "neural_network": "surrogates",
     "sample_molecules": "branching.sampler",
+    "transfer_function": "surrogates",
 }
 
 

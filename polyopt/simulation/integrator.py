@@ -30,6 +30,7 @@ HURRIED = 2e-4
 SPAN = 2.0**40
 # Where an equation holds the position itself, no step is longer than this share of a piece.
 LONGEST_STEP = 1 / 500
+CREEPING_STEP = 1e-30
 # Recorded beside any wanted positions, so that a short-lived state's true size is seen.
 _PROBES = np.array([1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.6])
 _COARSE = tuple(np.arange(1, 17) / 16)
@@ -82,7 +83,9 @@ def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
 
 
 @lru_cache(maxsize=256)
-def piece_integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance: float) -> ca.Function:
+def piece_integrator(
+    rates: Formula, states: int, grid: tuple[float, ...], tolerance: float, creeping: bool = False
+) -> ca.Function:
     """From scaled states, a guess of the scaled algebraic variables and `piece_parameters`, to both on the grid."""
     options = {
         "reltol": tolerance,
@@ -93,6 +96,10 @@ def piece_integrator(rates: Formula, states: int, grid: tuple[float, ...], toler
     }
     if rates.size in rates.function.jac_sparsity(0, 0).get_col():  # or it could step over a brief pulse
         options["max_step_size"] = SPAN * LONGEST_STEP
+    if creeping:
+        options |= {"step0": SPAN * CREEPING_STEP, "calc_ic": False}
+    if rates.size > states:  # by default any pivot under 1e-12 counts as singular, whatever the equation's size
+        options["linear_solver_options"] = {"eps": 1e-100}
     solver = "idas" if rates.size > states else "cvodes"
     integrator = ca.integrator("zone", solver, _dae(rates, states), 0.0, [SPAN * share for share in grid], options)
     inputs = ["x0", "z0", "p"]
@@ -102,8 +109,10 @@ def piece_integrator(rates: Formula, states: int, grid: tuple[float, ...], toler
 
 
 @lru_cache(maxsize=256)
-def _integrator(rates: Formula, states: int, grid: tuple[float, ...], tolerance: float) -> BoundFunction:
-    return BoundFunction(piece_integrator(rates, states, grid, tolerance))
+def _integrator(
+    rates: Formula, states: int, grid: tuple[float, ...], tolerance: float, creeping: bool
+) -> BoundFunction:
+    return BoundFunction(piece_integrator(rates, states, grid, tolerance, creeping))
 
 
 def piece_parameters(
@@ -249,6 +258,9 @@ class ZoneIntegrator:
                 guidance[:, i] = 1.0, (guide.values[target] - states[i]) / (guide.times[target] - start)
         parameters = piece_parameters(length, self._scale, first, change, len(states), guidance)
         values = self._integrate(tuple(grid), initial, parameters)
+        if values is None and zone.algebraics:
+            # One may rise like the root of time, as quasi-steady radicals do when the first initiator arrives.
+            values = self._integrate(tuple(grid), initial, parameters, creeping=True)
         if values is None:
             # Rounding takes a used-up species just below zero, where a root of it is NaN.
             positive, floored = states > 0, parameters.copy()
@@ -264,10 +276,12 @@ class ZoneIntegrator:
             raise self._failure(initial, parameters, first, change, start, length)
         return Path(np.append(start, positions), np.vstack([initial, values]))
 
-    def _integrate(self, grid: tuple[float, ...], initial: Floats, parameters: Floats) -> Floats | None:
+    def _integrate(
+        self, grid: tuple[float, ...], initial: Floats, parameters: Floats, creeping: bool = False
+    ) -> Floats | None:
         assert self._scale is not None
         count = len(self.zone.states)
-        integrator = _integrator(self.zone.rates, count, grid, self._tolerance)
+        integrator = _integrator(self.zone.rates, count, grid, self._tolerance, creeping)
         scaled = initial / self._scale
         try:
             with contextlib.redirect_stderr(io.StringIO()):  # SUNDIALS's own account names nothing

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import inspect
+import tomllib
 from importlib import resources
 from pathlib import Path
 
 from polyopt.files import Destination, write_texts
-from polyopt.study.model import built_in_models, maker_of
+from polyopt.study.model import built_in, built_in_models, maker_of
+
+_STARTERS = resources.files("polyopt.study").joinpath("starters")
 
 
 def list_models() -> str:
     makers = built_in_models()
-    lines = [f"{name:16}{(inspect.getdoc(maker) or '').splitlines()[0]}" for name, maker in makers.items()]
+    lines = [f"{name:19}{(inspect.getdoc(maker) or '').splitlines()[0]}" for name, maker in makers.items()]
     return "\n".join(
         [*lines, "", "`polyopt models NAME` lists a model's variables, and `polyopt new NAME DIR` starts a study."]
     )
@@ -20,7 +23,11 @@ def list_models() -> str:
 
 def describe_model(name: str) -> str:
     maker = maker_of(name)
-    process = maker()
+    options, remark = {}, []
+    if any(argument.default is argument.empty for argument in inspect.signature(maker).parameters.values()):
+        study = tomllib.loads(_STARTERS.joinpath(maker.__name__, "study.toml").read_text(encoding="utf-8"))
+        options, remark = study["model"]["options"], [f"For the example of `polyopt new {maker.__name__}`:"]
+    process = built_in(name, options, "model")
     table = process.variables.query("kind != 'derivative'")
     rows = [(axis.local_name, "axis", "", axis.position.unit, axis.position.doc) for axis in process._axes[:1]]
     for kind in ("input", "state", "algebraic", "expression", "constant"):
@@ -32,16 +39,15 @@ def describe_model(name: str) -> str:
     rows.insert(0, ("name", "kind", "value", "unit", "meaning"))
     widths = [max(len(row[i]) for row in rows) for i in range(5)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
-    return "\n".join([inspect.getdoc(maker) or "", "", *lines])
+    return "\n".join([inspect.getdoc(maker) or "", "", *remark, *lines])
 
 
 def new_study(name: str, folder: Path) -> Path:
-    starters = resources.files("polyopt.study").joinpath("starters")
-    own = starters.joinpath(maker_of(name).__name__)
+    own = _STARTERS.joinpath(maker_of(name).__name__)
     files: dict[Destination, str] = {folder / file.name: file.read_text(encoding="utf-8") for file in own.iterdir()}
     study = folder / "study.toml"
     for part in ("intro", "data", "fit"):  # the comments that all starters share
-        text = starters.joinpath(f"{part}.txt").read_text(encoding="utf-8")
+        text = _STARTERS.joinpath(f"{part}.txt").read_text(encoding="utf-8")
         files[study] = files[study].replace(f"#:{part}\n", text.replace("MODEL", name.lower()))
     write_texts(files, overwrite=False)
     return study

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from polyopt import models
 from polyopt.errors import InputError, ModelError, SolveError
 from polyopt.files import write_texts
 from polyopt.report import record
@@ -43,9 +44,14 @@ def _prepared(path: Path) -> tuple[Setup, tasks.Task, dict[str, Any]]:
     return setup, task, content | {"model": study.model.model_dump(exclude_defaults=True)}
 
 
-def check(path: Path) -> str:
+def check(path: Path, equations: bool) -> str:
     setup, task, _ = _prepared(path)
     lines = [*setup.account, *(f"Note: {note}" for note in setup.notes), *task.findings]
+    if equations:
+        scheme = getattr(setup.process.model, "scheme", None)
+        if not isinstance(scheme, models.Scheme):
+            raise InputError(f"--equations is for reaction schemes, but the model of {path} has none. Leave it out.")
+        lines.append(scheme.equations())
     return "\n".join([*lines, "The model's equations determine its variables. The study is ready to run."])
 
 
