@@ -150,7 +150,8 @@ def compare(problem, contenders):
     with tempfile.TemporaryDirectory() as folder:
         for repeat in range(5):  # in turn, so that a busy spell slows all alike
             for name in dict.fromkeys(["polyopt", *contenders]):
-                is_due = repeat < CONTENDERS[name][1] or (is_small and name != "split")
+                is_quick = all(outcome.get("seconds", SECONDS_CAP) < 5 for outcome in results.get(name, ()))
+                is_due = repeat < CONTENDERS[name][1] or (is_quick and name != "split")
                 if is_due and not (is_small and name == "pyomo.dae"):
                     results[name].append(measure(problem, name, folder))
     for name, outcomes in results.items():

@@ -39,10 +39,12 @@ report.add("Problem sizes, with nine kinetic constants", sizes)
 # Held-out grades: refit their on-line parameters to temperatures alone, and predict the product.
 held_out = runs[3:]
 temperatures = [po.Experiment(run.table.drop(columns=PRODUCT), run.conditions, run.name) for run in held_out]
-deviations = {}
+# One data set leaves most of the constants arbitrary, so a prior keeps them near their start.
+prior = {name: (unknown.start, 0.3 * abs(unknown.start)) for name, unknown in KINETICS.items()}
+alone, deviations = po.fit(plant, runs[:1], KINETICS | ONLINE, OUTPUT_SIGMA, prior=prior), {}
 for label, kinetics in (
     ("start values", {name: unknown.start for name, unknown in KINETICS.items()}),
-    ("fitted to H1", fits[1].conditions()),
+    ("fitted to H1", alone.conditions()),
     ("fitted to H1 to H3", fits[3].conditions()),
 ):
     online = po.fit(plant, temperatures, ONLINE, OUTPUT_SIGMA, conditions=kinetics)

@@ -91,6 +91,8 @@ def piece_integrator(
         "reltol": tolerance,
         "abstol": tolerance * 1e-2,
         "max_num_steps": 2_000 if tolerance == HURRIED else 50_000,
+        # By default any pivot under 1e-12 counts as singular, whatever the equation's size.
+        "linear_solver_options": {"eps": 1e-100},
         "show_eval_warnings": False,
         "disable_internal_warnings": True,
     }
@@ -98,8 +100,6 @@ def piece_integrator(
         options["max_step_size"] = SPAN * LONGEST_STEP
     if creeping:
         options |= {"step0": SPAN * CREEPING_STEP, "calc_ic": False}
-    if rates.size > states:  # by default any pivot under 1e-12 counts as singular, whatever the equation's size
-        options["linear_solver_options"] = {"eps": 1e-100}
     solver = "idas" if rates.size > states else "cvodes"
     integrator = ca.integrator("zone", solver, _dae(rates, states), 0.0, [SPAN * share for share in grid], options)
     inputs = ["x0", "z0", "p"]

@@ -22,6 +22,7 @@ TRACE = (1e-16, 1e-14, 2e-12)
 LAST_MONOMER = 1e-9  # mol/L, below which primary radicals find none
 BACKGROUND = 1e-24  # of initiation, which keeps quasi-steady radicals off the singular point zero
 RADICAL_SIZES = (1e-9, 1e-6, 1e-3)
+FEWEST = 1e-4  # of those sizes, the least that a state must resolve: a rare radical, or the first chains
 Place = tuple[Any, ...]  # a position along the axis, and a tank's number if there are several
 _COUNTS = {
     "bound": "Monomer units in the polymer",
@@ -81,10 +82,10 @@ class Mixture:
         (self._steady if is_steady else self.flowing).extend(
             [name] if members is None else [(name, i) for i in members]
         )
-        if self._scheme._roles.get(name) in ("R", "A"):  # too few for the solvers' absolute tolerances
+        if self._scheme._roles.get(name) in ("R", "A", "D"):  # at first too few for an absolute tolerance of their own
             for index, member in variable.items():
                 member.value = RADICAL_SIZES[index[-1] if members else 0]
-                self._m.scaling_factor[member] = 1 / member.value
+                self._m.scaling_factor[member] = 1 / (member.value * (1 if is_steady else FEWEST))
         if not is_steady:
             self.add(f"_d{name}", DerivativeVar(variable, wrt=self._sets[0]))
 
@@ -171,12 +172,10 @@ class Mixture:
         return self.at(name, place) if constant is None else self._m.component(name)
 
     def _third_moment(self, name: str, place: Place) -> Any:
-        def closed(zeroth: Any, first: Any, second: Any) -> Any:
-            if self._scheme.closure == "gamma":
-                return second * (2 * second / first - first / zeroth)
-            return zeroth * (second / first) ** 3
-
-        return closed(*(self.at((name, j), place) + TRACE[j] for j in ORDERS)) - closed(*TRACE)
+        zeroth, first, second = (self.at((name, j), place) + TRACE[j] for j in ORDERS)
+        if self._scheme.closure == "gamma":
+            return self.at((name, 2), place) * (2 * second / first - first / zeroth)
+        return self.at((name, 2), place) * (second / first) ** 2 * zeroth / first
 
     def _factor(self, factor: Factor, place: Place) -> Any:
         if isinstance(factor, tuple):
