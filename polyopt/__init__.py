@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from polyopt.tracking.robust_ukf import RobustUKF
     from polyopt.tracking.track import Track, track
     from polyopt.tracking.tracker import Estimate, Tracker
-    from polyopt.tracking.tuning import tune_noise
+    from polyopt.tracking.tuning import NoiseTuning, tune_noise
     from polyopt.tracking.ukf import UKF
 
 __version__ = "0.1.0"
@@ -78,6 +78,7 @@ __all__ = [
     "Mixture",
     "ModelError",
     "Multistart",
+    "NoiseTuning",
     "Parameter",
     "ParticleFilter",
     "PolyoptError",
@@ -142,6 +143,7 @@ _HOMES = {
     "Mixture": "tracking.distributions",
     "Multistart": "estimation.global_search",
     "NMPC": "optimization.nmpc",
+    "NoiseTuning": "tracking.tuning",
     "PID": "optimization.pid",
     "Parameter": "estimation.inputs",
     "ParticleFilter": "tracking.particles",

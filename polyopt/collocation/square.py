@@ -97,7 +97,7 @@ class Factorisation:
         )
         places = np.repeat(slots.ravel(), np.diff(columns.indptr)) * columns.shape[0] + columns.indices
         defects = np.bincount(places, columns.data * self._rows[columns.indices], decisions.shape[1] * columns.shape[0])
-        follow = self._cancelling(defects.reshape(decisions.shape[1], columns.shape[0]).T)
+        follow = self._cancelling(np.asarray(defects, float).reshape(decisions.shape[1], columns.shape[0]).T)
         follow[decisions, slots] = 1.0
         return follow
 

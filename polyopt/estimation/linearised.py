@@ -43,7 +43,9 @@ class Linearised:
             raise Singular
         self._bent: dict[Loss, list[Floats]] = {}
         if len(block.numbers) == 1:
-            self.groups = [(block.numbers[0], slice(None), np.arange(len(block.residuals)))]
+            self.groups: list[tuple[Indices, Indices | slice, Indices]] = [
+                (block.numbers[0], slice(None), np.arange(len(block.residuals)))
+            ]
         else:
             patterns, group_of = np.unique(block.numbers, axis=0, return_inverse=True)
             owners = group_of.ravel()[transcription.owners]

@@ -117,7 +117,7 @@ class Search:
             if gain > margin:
                 best, agreements = result, 0
             assert best is not None
-            agreements += (abs(gain) <= margin) * (1 + start.is_elsewhere)
+            agreements += abs(gain) <= margin
             is_confirmed = abs(gain) <= margin and best.precision.is_minimum and (self.solver or agreements >= 2)
             if not second_opinion or is_confirmed or not self._is_doubtful(best):
                 break  # other starts agree, or nothing suggests a false minimum

@@ -34,7 +34,6 @@ class Start:
     is_warm: bool = False  # near an optimum already
     by_ipopt: bool = False  # who takes the first steps
     is_guided: bool = False  # along the measurements, so far from solving the equations
-    is_elsewhere: bool = False  # far from the given start, so its agreement counts double
     is_nudged: bool = False  # off any symmetry that all other starts share
 
 
@@ -99,9 +98,7 @@ class Strategy:
         costs = np.array(list(self.team.map(screening.simulated_cost, self.problem, points)))
         for i in np.argsort(costs, kind="stable")[:SCREENED_STARTS]:
             if costs[i] < screening.FAILED:
-                yield Start(
-                    "start from the best of some points around", partial(self._at, points[i], False), is_elsewhere=True
-                )
+                yield Start("start from the best of some points around", partial(self._at, points[i], False))
 
     def _simulated(
         self, problem: Problem, follow: bool, meshes: Mapping[str, Any]

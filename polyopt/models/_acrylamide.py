@@ -37,7 +37,7 @@ _RECIPES = {"increasing": (0.05, 30.0, 1.5e-6), "constant": (0.05, 30.0, 0.95e-6
 _SIZES = {"Nm": 0.05, "Ni": 0.008, "Ns": 30.0, "L0": 1e-4, "L1": 0.3, "L2": 2e3, "Nfed": 0.3, "Nout": 0.01}
 
 
-def acrylamide(recipe: str = "increasing", parameters: str = "nominal", bins: int = 20) -> Process:
+def acrylamide(recipe: str = "increasing", *, parameters: str = "nominal", bins: int = 20) -> Process:
     """The polyacrylamide reactor of Salas, PhD thesis, Louisiana State University (2019), chapter 6.
 
     Units are mol, m3, min and kg, so molar masses are in kg/mol; `theta` is in degrees Celsius.

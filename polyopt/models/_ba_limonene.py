@@ -42,7 +42,7 @@ def ba_limonene(
 ) -> Process:
     """Butyl acrylate and limonene at 80 degC, after Ren, Vivaldo-Lima and Dube, Processes 4 (2016) 1.
 
-    Units are mol, L and s. No constant depends on T. docs/ba-limonene.md has the scheme.
+    Units are mol, L and s. No constant depends on T. docs/acrylates.md has the scheme.
 
     Args:
         recipe: The mole fraction of BA in the charge: 0.9, 0.8, 0.7, 0.6 or 0.5.
@@ -76,6 +76,6 @@ def ba_limonene(
         charge=dict(zip(("BA", "Lim", "I"), (*_RECIPES[recipe], _PEROXIDE), strict=True)),
         feeds={"BA": {"BA": _NEAT_BA}} if semi_batch else None,
         temperature=353.15,
-        length=86_400,
+        duration=86_400,
         quasi_steady=quasi_steady,
     )

@@ -53,7 +53,7 @@ _STATES = {
 _TRACE = 1e-20  # mol; without it the composition is 0/0 at the start
 
 
-def ethylene_diene(run: str = "H120", constant_concentration: bool = False) -> Process:
+def ethylene_diene(run: str = "H120", *, constant_concentration: bool = False) -> Process:
     """The metallocene reactor of Salas, Brandao, Soares and Romagnoli, Processes 7 (2019) 309.
 
     Units are mol, L, s, g and K. The dissolved ethylene `M` depends on `T`: change the two together.

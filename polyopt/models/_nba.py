@@ -26,7 +26,7 @@ def nba() -> Process:
     """Self-initiated n-butyl acrylate in a batch, after Shamsabadi et al., Processes 4 (2016) 15.
 
     R are the secondary radicals, Q the tertiary ones from backbiting, P the other tertiary ones, and U the
-    macromonomers. Units are mol, L, s and K; docs/nba.md has the scheme.
+    macromonomers. Units are mol, L, s and K; docs/acrylates.md has the scheme.
     """
     steps = [
         Step("self-initiation", "3 M -> 2 R", "ki", order=2),
@@ -46,4 +46,4 @@ def nba() -> Process:
         steps.append(Step("combination", f"{first} + {second} -> D", f"{1 - share:.1f} * {constant}"))
         steps.append(Step("disproportionation", f"{first} + {second} -> D + U", f"{share} * {constant}"))
     scheme = Scheme({"M": 128.17}, ["R", "P", "Q"], steps, _CONSTANTS, dead=["D", "U"], termination="kt")
-    return from_scheme(scheme, charge={"M": 7.0}, temperature=453.15, length=15_000)
+    return from_scheme(scheme, charge={"M": 7.0}, temperature=453.15, duration=15_000)

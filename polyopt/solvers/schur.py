@@ -20,8 +20,10 @@ class Quadratic:
     def __init__(self, is_shared: Mask, parts: Sequence[tuple[Indices, Floats, Floats]]) -> None:
         count = len(is_shared)
         columns = np.concatenate([own for own, _, _ in parts])
-        self.gradient = np.bincount(columns, np.concatenate([slope for _, slope, _ in parts]), count)
-        self.diagonal = np.bincount(columns, np.concatenate([matrix.diagonal() for *_, matrix in parts]), count)
+        self.gradient = np.bincount(columns, np.concatenate([slope for _, slope, _ in parts]), count).astype(float)
+        self.diagonal = np.bincount(columns, np.concatenate([matrix.diagonal() for *_, matrix in parts]), count).astype(
+            float
+        )
         self._shared, self._own = np.flatnonzero(is_shared), np.unique(columns[~is_shared[columns]])
         place = np.zeros(count, dtype=np.intp)
         place[self._shared], place[self._own] = np.arange(len(self._shared)), np.arange(len(self._own))

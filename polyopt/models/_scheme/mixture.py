@@ -55,9 +55,9 @@ class Mixture:
             members = list(ORDERS) if role in "RD" else None
             self._variable(name, members, f"{_MEANINGS[role]} {name}", quasi_steady and role in "RA")
         for name, meaning in _COUNTS.items():
-            members = [key[1] for key in self._balances.rates if isinstance(key, tuple) and key[0] == name]
-            if members := list(scheme.monomers) if name == "bound" else members:
-                self._variable(name, members, meaning, False)
+            counted: list[Any] = [key[1] for key in self._balances.rates if isinstance(key, tuple) and key[0] == name]
+            if counted := list(scheme.monomers) if name == "bound" else counted:
+                self._variable(name, counted, meaning, False)
 
     def add(self, name: str, component: Any) -> Any:
         if hasattr(self._m, name):
@@ -116,7 +116,7 @@ class Mixture:
             m.quasi_steady = pyo.Constraint(*self._sets, range(len(self._steady)), rule=self._steadiness)
         if len(scheme.monomers) > 1:
             binding = self.expression(
-                "_binding", lambda place, name: self.rate(("bound", name), place), members=scheme.monomers
+                "_binding", lambda place, name: self.rate(("bound", name), place), members=list(scheme.monomers)
             )
             self.expression(
                 "instant",

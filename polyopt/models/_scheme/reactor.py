@@ -30,6 +30,7 @@ def from_scheme(
     tanks: int = 1,
     volume: float = 1.0,
     temperature: float = 343.15,
+    duration: float = 1.0,
     length: float = 1.0,
     quasi_steady: bool = False,
     energy_balance: bool = False,
@@ -47,7 +48,8 @@ def from_scheme(
         tanks: How many there are in series. With several, a name such as `Mw[3]` has the tank's number.
         volume: `V`: of the charge, of each tank or of the tube.
         temperature: `T`; also that of the feed and the jacket, with an energy balance.
-        length: Of the run or, in m, of the tube.
+        duration: The span of time that a task takes if it is given none.
+        length: Of the tube, m.
         quasi_steady: Give the radicals algebraic balances. That suits fits and optimisation, which otherwise must
             resolve the radicals' fast transients.
         energy_balance: Make `T` a state, heated by the steps' `heat` and cooled through `UA` to the input `Tj`.
@@ -60,7 +62,10 @@ def from_scheme(
     _check_contents(scheme, reactor, charge, feeds, flows)
     if whole_number(tanks, "tanks") > 1 and reactor != "tanks":
         raise InputError(f"A {reactor} has one vessel. For several, use reactor='tanks'.")
-    m, span = pyo.ConcreteModel(f"{reactor} from a scheme"), (0, positive_number(length, "length"))
+    m, span = (
+        pyo.ConcreteModel(f"{reactor} from a scheme"),
+        (0, positive_number(length, "length") if reactor == "tube" else positive_number(duration, "duration")),
+    )
     m.scaling_factor, m.scheme = pyo.Suffix(direction=pyo.Suffix.EXPORT), scheme
     if reactor == "tube":
         m.z = axis = ContinuousSet(bounds=span, doc="Distance from the inlet [m]")
