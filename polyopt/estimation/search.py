@@ -32,6 +32,7 @@ USELESS_ERROR = 1.0
 SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
 # In standard errors, where a solve stops: for each experiment before the first refinement; and in a small problem.
 ROUGH_STEP, FINEST_STEP = 1.0, 1e-8
+AGREEMENTS = 4  # other starts that must end at a doubtful optimum; a false one often has the widest basin
 MOST_RETRIES = 4
 MOST_REWEIGHTINGS = 300
 
@@ -93,7 +94,7 @@ class Search:
         strategy = Strategy(self.problem, self.mesh, self.team, self.checkpoint)
         for start in strategy.starts(by_newton=self.solver is None, widely=second_opinion):
             is_costly = start.by_ipopt and not self.solver
-            if best and ((is_costly and not best.flaws) or (agreements >= 2 and not start.is_nudged)):
+            if best and ((is_costly and not best.flaws) or (agreements >= AGREEMENTS and not start.is_nudged)):
                 continue
             self.progress.stage(start.label)
             blocks = start.make()
@@ -118,7 +119,7 @@ class Search:
                 best, agreements = result, 0
             assert best is not None
             agreements += abs(gain) <= margin
-            is_confirmed = abs(gain) <= margin and best.precision.is_minimum and (self.solver or agreements >= 2)
+            is_confirmed = abs(gain) <= margin and best.precision.is_minimum and (self.solver or agreements >= AGREEMENTS)
             if not second_opinion or is_confirmed or not self._is_doubtful(best):
                 break  # other starts agree, or nothing suggests a false minimum
         if best is None:
