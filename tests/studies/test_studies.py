@@ -89,7 +89,7 @@ def test_a_simulation_takes_the_estimates_of_a_result(folder, fit):
         ('"70 degC" }', "70 degC }", "in quotation marks"),
         ("X = 0.01", 'X = "1 %"', "sigma.X: '1 %' of a share may be absolute or relative"),
         ('"hot.csv"', '"hott.csv"', "Did you mean 'hot.csv'"),
-        ('name = "mma"', 'name = "mna"', "no built-in model 'mna'. Did you mean 'mma'"),
+        ('name = "mma"', 'name = "styren"', "no built-in model 'styren'. Did you mean 'styrene'"),
         ('name = "mma"', 'name = "mma"\noptions.bin = 3', "model.options: there is no key 'bin'. Did you mean 'bins'?"),
         (
             'name = "mma"',
