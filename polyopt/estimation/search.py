@@ -119,7 +119,9 @@ class Search:
                 best, agreements = result, 0
             assert best is not None
             agreements += abs(gain) <= margin
-            is_confirmed = abs(gain) <= margin and best.precision.is_minimum and (self.solver or agreements >= AGREEMENTS)
+            is_confirmed = (
+                abs(gain) <= margin and best.precision.is_minimum and (self.solver or agreements >= AGREEMENTS)
+            )
             if not second_opinion or is_confirmed or not self._is_doubtful(best):
                 break  # other starts agree, or nothing suggests a false minimum
         if best is None:
