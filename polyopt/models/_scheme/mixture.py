@@ -21,7 +21,7 @@ WORK = 1e-4  # kJ/mol for each bar cm3/mol
 TRACE = (1e-16, 1e-14, 2e-12)
 LAST_MONOMER = 1e-9  # mol/L, below which primary radicals find none
 BACKGROUND = 1e-24  # of initiation, which keeps quasi-steady radicals off the singular point zero
-RADICAL_SIZES = (1e-9, 1e-6, 1e-3)
+MOMENT_SIZES = (1e-9, 1e-6, 1e-3)  # mol/L, typical of live chains
 FEWEST = 1e-4  # of those sizes, the least that a state must resolve: a rare radical, or the first chains
 Place = tuple[Any, ...]  # a position along the axis, and a tank's number if there are several
 _COUNTS = {
@@ -84,7 +84,7 @@ class Mixture:
         )
         if self._scheme._roles.get(name) in ("R", "A", "D"):  # at first too few for an absolute tolerance of their own
             for index, member in variable.items():
-                member.value = RADICAL_SIZES[index[-1] if members else 0]
+                member.value = MOMENT_SIZES[index[-1] if members else 0]
                 self._m.scaling_factor[member] = 1 / (member.value * (1 if is_steady else FEWEST))
         if not is_steady:
             self.add(f"_d{name}", DerivativeVar(variable, wrt=self._sets[0]))
