@@ -11,8 +11,11 @@ from scipy import optimize, sparse
 from polyopt.collocation.square import row_scales
 from polyopt.errors import SolveError
 from polyopt.estimation.prediction import predicted_values, simulate_run
+from polyopt.estimation.search import _COLD
 from polyopt.process.profile import Profile
 from polyopt.solvers.ipopt import _DEFAULTS
+
+OPTIONS = _DEFAULTS | _COLD | {"tol": 1e-6, "mumps_pivtol": 1e-4}
 
 
 def _constant(matrix):
@@ -27,6 +30,7 @@ def with_casadi(start, expand):
     noise = 1.0 if problem.sigma_known else noise
     shared = ca.MX.sym("unknowns", count)
     variables, guesses, constraints, cost = [shared], [start.unknowns / start.scales], [], 0
+    bounds = [np.array([problem.encoded(side) / start.scales for side in ("lower", "upper")])]
     for block in start.blocks:
         equations, dependents, scales = block.equations, block.transcription.dependents, block.scales(noise)
         own, free = ca.MX.sym("w", len(dependents)), block.numbers >= 0
@@ -46,12 +50,14 @@ def with_casadi(start, expand):
         cost += ca.sumsqr(own[np.searchsorted(dependents, block.residuals).tolist()])
         variables.append(own)
         guesses.append((block.w / scales)[dependents])
-    options = {"expand": expand, "print_time": False, "show_eval_warnings": False, "ipopt": _DEFAULTS | {"tol": 1e-6}}
+        bounds.append((np.array(block.transcription.bounds()) / scales)[:, dependents])
+    options = {"expand": expand, "print_time": False, "show_eval_warnings": False, "ipopt": OPTIONS}
     solver = ca.nlpsol("fit", "ipopt", {"x": ca.vertcat(*variables), "f": cost, "g": ca.vertcat(*constraints)}, options)
-    guess = np.concatenate(guesses)
-    lower, upper = np.full((2, len(guess)), [[-np.inf], [np.inf]])
-    lower[:count], upper[:count] = (problem.encoded(side) / start.scales for side in ("lower", "upper"))
-    return float(solver(x0=guess, lbx=lower, ubx=upper, lbg=0, ubg=0)["f"]) * noise**2
+    lower, upper = np.hstack(bounds)
+    found = solver(x0=np.concatenate(guesses), lbx=lower, ubx=upper, lbg=0, ubg=0)
+    if not solver.stats()["success"]:
+        raise SolveError(f"IPOPT ended with {solver.stats()['return_status']}")
+    return float(found["f"]) * noise**2
 
 
 def with_scipy(start):

@@ -34,7 +34,7 @@ def watch():
             print("stopped at the cap on time or memory", flush=True)
             for process in reversed(family):
                 process.kill()
-        time.sleep(0.2)
+        time.sleep(0.5)
 
 
 def timed_call(client, function, arguments):

@@ -28,7 +28,9 @@ from polyopt.collocation.radau import Grid
 from polyopt.estimation import block, linearised, starts
 from polyopt.estimation.iterate import Iterate
 from polyopt.estimation.problem import Problem
+from polyopt.estimation.search import Search
 from polyopt.solvers import information, schur
+from polyopt.solvers.progress import Progress
 from polyopt.solvers.threads import one_blas_thread, one_thread
 
 SECONDS_CAP = 120
@@ -106,11 +108,25 @@ def baseline(solve):
         start = Iterate(problem, [each.at(each.with_unknowns(problem.encoded("start"))) for each in blocks])
         assert start.scales.all()
         began = time.perf_counter()
-        with one_blas_thread():
-            optimum = solve(start)
+        try:
+            with one_blas_thread():
+                optimum = solve(start)
+        except po.SolveError as error:
+            return {"failure": f"FAILED after {time.perf_counter() - began:.1f} s: {error}"}
         return {"seconds": time.perf_counter() - began, "optimum": optimum}
 
     return run
+
+
+def steps_alone(start):
+    """polyopt given what CasADi is given."""
+    search = Search(start.problem, MESH(), None, Progress(False, ""))
+    with one_thread():
+        held = np.zeros(len(start.unknowns), dtype=bool)
+        end, succeeded = search._step(start, False, held, starts.measures_states(start.problem))
+    if not succeeded:
+        raise po.SolveError("Newton's method stalled")
+    return end.sum_of_squares
 
 
 def pyomo_dae(make, runs, unknowns, sigma, folder):
@@ -129,6 +145,7 @@ def pyomo_dae(make, runs, unknowns, sigma, folder):
 CONTENDERS = {
     "polyopt": (whole_job, 5),
     "split": (time_split, 1),
+    "steps-alone": (baseline(steps_alone), 1),
     "pyomo.dae": (pyomo_dae, 3),
     "casadi-expanded": (baseline(functools.partial(baselines.with_casadi, expand=True)), 1),
     "casadi-mapped": (baseline(functools.partial(baselines.with_casadi, expand=False)), 1),

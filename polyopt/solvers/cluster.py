@@ -15,6 +15,12 @@ from polyopt.solvers.interrupts import stop_if_pressed
 
 PATIENCE = 60.0  # seconds to wait for a scheduler, or for any worker
 POLL = 0.5
+# A local cluster has no dashboard, and its monitors would take their time from the workers' cores.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 class WorkerLost(Exception):
@@ -25,9 +31,10 @@ class WorkerLost(Exception):
 def connected(workers: object) -> Iterator[Any]:
     """A Client for a number of local workers, a scheduler's address, or a Client."""
     try:
+        import dask
         import distributed
     except ImportError as error:
-        raise InputError("`workers` needs Dask. Install it with `pip install 'polyopt[dask]'`.") from error
+        raise InputError("`workers` needs Dask. Install it with `pip install 'dask[distributed]'`.") from error
     with ExitStack() as stack:
         if isinstance(workers, distributed.Client):
             client = workers
@@ -38,6 +45,7 @@ def connected(workers: object) -> Iterator[Any]:
                 raise InputError(f"workers: no Dask scheduler answers at {workers!r}. Check the address.") from error
         elif isinstance(workers, int) and not isinstance(workers, bool) and workers > 0:
             stack.enter_context(_without_main_script())
+            stack.enter_context(dask.config.set(_UNWATCHED))
             local = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
