@@ -51,7 +51,7 @@ rows = {}
 figure = Figure(figsize=(10, 6.5), layout="constrained")
 for (name, constants), row in zip(CONDITIONS.items(), figure.subplots(2, 3), strict=True):
     for place in (1, 5, 10):
-        sample = po.models.sample_molecules(molecules=molecules, large_tank=place, **constants)
+        sample = po.models.sample_molecules(po.models.branching(large_tank=place, **constants), molecules)
         large = sample[sample["P"] > LARGE]
         rows[f"{name}, L={place}"] = {
             "Pn": 1 / (1 / sample["P"]).mean(),
@@ -79,7 +79,7 @@ report.add(
 
 rows = {}
 for place in range(1, 6):
-    sizes = po.models.sample_molecules(molecules=molecules, seed=place, large_tank=place, **NO_SCISSION)["P"]
+    sizes = po.models.sample_molecules(po.models.branching(large_tank=place, **NO_SCISSION), molecules, seed=place)["P"]
     rows[place] = {"exact": exact(large_tank=place, **NO_SCISSION)["Pw"], "sampled": sizes.mean(), "error": sizes.sem()}
 uncut = pd.DataFrame(rows).T.rename_axis("large tank")
 report.add("Pw without scission", "Five tanks, with beta = 0.001 and Cb = 0.004. Here Pw has a closed form.", uncut)

@@ -43,7 +43,7 @@ METHODS = {
     "RCMR": (po.RCMR({"k5": 23.5, "k7": 15.0}), {"prior": {"k5": (0, 0), "k7": (0, 0)}}),
     "EKF": (po.EKF(corrected=["Cs", "mu0", "k5", "k7"], frozen=True, bounded=True), near),
     "plain observer": (po.GeometricObserver(**observer), near),
-    "preconditioned observer": (po.GeometricObserver(**observer, precondition=np.log(10) * 1e-3), near),
+    "preconditioned observer": (po.GeometricObserver(**observer, preconditioner_scale=np.log(10) * 1e-3), near),
     "MHE": (po.MHE(3), near),
 }
 rng = np.random.default_rng(0)

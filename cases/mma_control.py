@@ -56,7 +56,7 @@ for label, controllers in (
         **deviation.iloc[-1].add_prefix("final error in "),
         **np.sqrt((deviation**2).mean()).add_prefix("RMS error in "),
         "median seconds a step": run.steps["seconds"].median(),
-        "failed steps": (run.steps["failure"] != "").sum(),
+        "failed steps": run.steps["failed"].sum(),
     }
     for name, axes in panels.items():
         axes.plot(deviation[name] if name in deviation else run.plant[name], label=label)

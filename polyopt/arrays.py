@@ -35,6 +35,10 @@ def whole_number(value: object, what: str, least: int = 1) -> int:
     raise InputError(f"{what} must be a whole number of at least {least}, but is {value!r}.")
 
 
+def seeded(seed: object, what: str = "seed") -> np.random.Generator:
+    return np.random.default_rng(whole_number(seed, what, least=0))
+
+
 def confidence_level(level: object) -> float:
     if not isinstance(level, int | float) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")

@@ -35,7 +35,8 @@ class InfeasibleError(SolveError):
     """No policy that meets the constraints was found.
 
     Attributes:
-        nearest: A DataFrame of the conflicting constraints: each bound, and the value at the best compromise.
+        nearest: A DataFrame of the conflicting constraints at the best compromise: name, kind, side, bound, value
+            and relative violation.
     """
 
     def __init__(self, message: str, last_iterate: Mapping[str, float] | None = None, nearest: Any = None) -> None:

@@ -108,7 +108,7 @@ def test_a_failed_step_is_flagged_and_the_run_goes_on():
     terms = po.Term("x", target=2, integral=True)
     nmpc = po.NMPC(DECAY, {"u": po.Control(0, 0, 9, stages=2)}, minimize=terms, horizon=1)
     run = po.closed_loop(DECAY, nmpc, TIMES[:5], estimator=lambda time, *_: {"x": np.nan} if time == 0.2 else {})
-    assert (run.steps["failure"] != "").tolist() == [False, False, True, False]
+    assert run.steps["failed"].tolist() == [False, False, True, False]
     assert run.inputs["u"][0.2] == run.inputs["u"][0.1] != run.inputs["u"][0.3]
 
 

@@ -64,6 +64,12 @@ def test_every_public_name_is_there_and_documented():
             assert name in manual
 
 
+def test_docs_and_messages_name_only_what_is_there():
+    for path in [*PAGES, *(ROOT / "polyopt").rglob("*.py"), *(ROOT / "polyopt").rglob("*.t[xo]*")]:
+        for models, name in re.findall(r"\bpo\.(models\.)?(\w+)", path.read_text(encoding="utf-8")):
+            assert {name, name.removesuffix("s")} & set(dir(po.models if models else po)), (path, name)
+
+
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports_run_one_way(folder):
     for path in (ROOT / "polyopt" / folder).rglob("*.py"):

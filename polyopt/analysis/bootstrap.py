@@ -10,7 +10,7 @@ import pandas as pd
 
 from polyopt.analysis.refit import refit, require_fit
 from polyopt.analysis.result import Analysis
-from polyopt.arrays import Floats, confidence_level, whole_number
+from polyopt.arrays import Floats, confidence_level, seeded, whole_number
 from polyopt.errors import InputError, SolveError, listing, suggest
 from polyopt.estimation.result import Fit
 from polyopt.estimation.team import team_of
@@ -104,7 +104,7 @@ def bootstrap(
     if errors == "residuals" and not require_fit(fit).dof:
         raise InputError("The fit has no degrees of freedom, so it has no residuals to draw. Use errors='normal'.")
     problem, rows, failure = require_fit(fit)._problem, [], None
-    generators = np.random.default_rng(whole_number(seed, "seed", least=0)).spawn(count)
+    generators = seeded(seed).spawn(count)
     with reporter.interruptible(), team_of(workers, problem.processes) as team:
         for number, found in enumerate(team.map(_replicate, (fit, errors), generators), 1):
             reporter.tick(f"bootstrap sample {number} of {count}")

@@ -14,11 +14,12 @@ from polyopt.analysis.design_search import FEASIBLE, Candidate, DesignSearch
 from polyopt.analysis.plan import Plan
 from polyopt.analysis.result import Analysis
 from polyopt.analysis.subsets import errors_together
-from polyopt.arrays import Indices, finite_number, positive_number, whole_number
+from polyopt.arrays import Indices, finite_number, positive_number, seeded, whole_number
 from polyopt.errors import InfeasibleError, InputError, SolveError, listing
 from polyopt.estimation.inputs import Experiment, Parameter
 from polyopt.figures import panels, with_unit
 from polyopt.optimization.inputs import Bounds, Control
+from polyopt.optimization.tables import CONFLICT_COLUMNS
 from polyopt.process.process import Process
 from polyopt.process.profile import Profile
 from polyopt.process.scenario import Conditions
@@ -184,7 +185,7 @@ def design(
         )
     chosen = _first_samples(plan, samples, spacing)
     search = DesignSearch(plan, Criterion(plan, criterion), None if samples is None else spacing)
-    rng, found, failure = np.random.default_rng(whole_number(seed, "seed", least=0)), [], None
+    rng, found, failure = seeded(seed), [], None
     with one_blas_thread():
         for number in range(whole_number(starts, "starts") if plan.knobs else 1):
             reporter.tick(f"design: start {number + 1} of {starts}")
@@ -228,12 +229,23 @@ def _infeasible(plan: Plan, best: Candidate) -> InfeasibleError:
     for limit, own in plan.limited:
         for side, bound, sign in limit.sides:
             worst = sign * max((sign * trial.response.values[own]).max() for trial in best.trials)
-            if sign * (worst - bound) > FEASIBLE * limit.reference(bound):
-                rows.append({"name": limit.name, "side": side, "bound": bound, "value": worst})
-    missed = listing(f"{row['name']} reaches {row['value']:.5g}, against {row['bound']:g}" for row in rows)
+            violation = sign * (worst - bound) / limit.reference(bound)
+            if violation > FEASIBLE:
+                rows.append(
+                    (
+                        limit.name,
+                        "path" if limit.path else "end",
+                        "equal" if limit.lower == limit.upper else side,
+                        bound,
+                        worst,
+                        violation,
+                    )
+                )
+    table = pd.DataFrame(rows, columns=CONFLICT_COLUMNS)
+    missed = listing(f"{row.name} reaches {row.value:.5g}, against {row.bound:g}" for row in table.itertuples())
     return InfeasibleError(
         f"No design that meets the constraints was found: {missed}. Relax them, or widen the controls' bounds.",
-        nearest=pd.DataFrame(rows),
+        nearest=table,
     )
 
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 from polyopt.arrays import Floats
 from polyopt.errors import InputError
 from polyopt.estimation.block import Block
+from polyopt.estimation.optimum import Optimum
 from polyopt.estimation.problem import Problem
 from polyopt.estimation.result import Fit
-from polyopt.estimation.search import NEGLIGIBLE_ERROR, Optimum, Search
+from polyopt.estimation.search import NEGLIGIBLE_ERROR, Search
 from polyopt.solvers.progress import Progress
 
 # A new mesh shifts the sum of squares a little, so a variant keeps the fit's until its error is this much larger.

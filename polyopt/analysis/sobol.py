@@ -34,7 +34,7 @@ class SobolIndices(Analysis):
     Attributes:
         indices: By output and name: the `first`-order and `total` index, each with the half-width of its 95 %
             interval. With several `times`, an output is named like `X at 60`.
-        failures: The values at which a simulation failed, and why.
+        failures: The values at which a simulation failed, and a `note` on why.
         warnings: What to know before relying on the indices.
     """
 
@@ -154,7 +154,7 @@ def sobol(
                 warnings.simplefilter("ignore")
                 found = analyze(space, (column - column.mean()) / column.std(), calc_second_order=False, seed=seed + 1)
             tables[label] = tables[label].assign(**{ours: found[theirs] for ours, theirs in _COLUMNS.items()})
-    failures = pd.DataFrame(points[list(reasons)], columns=names).assign(reason=list(reasons.values()))
+    failures = pd.DataFrame(points[list(reasons)], columns=names).assign(note=list(reasons.values()))
     return SobolIndices(pd.concat(tables, names=["output", "name"]), failures, len(complete), count)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from polyopt.analysis.refit import moved, refit
 from polyopt.arrays import Floats
 from polyopt.errors import SolveError
+from polyopt.estimation.optimum import Optimum
 from polyopt.estimation.result import Fit
-from polyopt.estimation.search import Optimum
 from polyopt.solvers.information import column_norms
 
 FAR = 1e4  # times the unknown's size: an interval that reaches this far counts as open

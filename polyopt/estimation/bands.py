@@ -18,10 +18,11 @@ from polyopt.errors import InputError
 from polyopt.estimation.block import Block
 from polyopt.estimation.inputs import Sigma
 from polyopt.estimation.noise import Estimated
+from polyopt.estimation.optimum import Optimum
 from polyopt.estimation.prediction import predicted_values, runs_to_predict, simulate_run
 from polyopt.estimation.problem import Decisions, Problem
 from polyopt.estimation.run import Run, profiles_in
-from polyopt.estimation.search import NEGLIGIBLE_ERROR, Optimum
+from polyopt.estimation.search import NEGLIGIBLE_ERROR
 from polyopt.estimation.table import Table, sort_columns
 from polyopt.process.graph import Quantity, Ref
 from polyopt.process.process import Process

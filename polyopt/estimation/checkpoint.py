@@ -56,7 +56,7 @@ class Checkpoint:
                 name: [[np.array(edges, dtype=float) for edges in run] for run in runs]
                 for name, runs in content["meshes"].items()
             }
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(f"{path} is not a fit's checkpoint, or is damaged. {cure}") from error
 
     def start(self, problem: Problem) -> Floats:

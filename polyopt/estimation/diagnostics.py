@@ -11,7 +11,7 @@ from scipy import special
 
 from polyopt.arrays import Floats
 from polyopt.estimation.goodness import SIGNIFICANCE
-from polyopt.estimation.search import Optimum
+from polyopt.estimation.optimum import Optimum
 
 FEWEST_FOR_TESTS = 8
 LEAST_OFFSET = 2.0  # sigmas, for a sensor to count as faulty

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import Floats, finite_number, whole_number
+from polyopt.arrays import Floats, finite_number, seeded, whole_number
 from polyopt.collocation.mesh import Mesh
 from polyopt.errors import InputError, SolveError, suggest
+from polyopt.estimation.optimum import Optimum
 from polyopt.estimation.problem import Problem
 from polyopt.estimation.screening import FAILED, simulated_cost
-from polyopt.estimation.search import Optimum, Search
+from polyopt.estimation.search import Search
 from polyopt.solvers.progress import Progress
 
 _ALGORITHMS = {"differential evolution": "DE", "particle swarm": "PSO", "genetic": "GA"}
@@ -39,13 +40,13 @@ class Multistart:
         from scipy.stats import qmc  # slow to import
 
         box, count = _Box(search.problem, self.spread), whole_number(self.starts, "Multistart: starts") - 1
-        rng = np.random.default_rng(whole_number(self.seed, "Multistart: seed", least=0))
+        rng = seeded(self.seed, "Multistart: seed")
         return [box.point(shares) for shares in qmc.LatinHypercube(box.size, seed=rng).random(count)]
 
 
 @dataclass(frozen=True)
 class Population:
-    """Evolve candidates with pymoo, by simulation alone. IPOPT then starts from the best, and from the given start.
+    """Evolve candidates with pymoo, by simulation alone. The fit then starts from the best, and from the given start.
 
     Attributes:
         method: "differential evolution", "particle swarm" or "genetic".

@@ -109,7 +109,7 @@ class Experiment:
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, conditions: Conditions | None = None) -> list[Experiment]:
-        """One for each name in the column `experiment` of a table, such as `po.sort_columns` gives.
+        """One for each name in the column `experiment` of a table, such as `po.read_table` gives.
 
         A column named like `sigma(T)` becomes the sigma of T. An experiment drops the columns that only others fill.
         """

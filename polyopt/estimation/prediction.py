@@ -67,12 +67,16 @@ def runs_to_predict(
     return runs, {Ref(quantity) for column in blank for quantity in column.members}
 
 
-def simulate_run(run: Run, tolerance: float, unmeasured: set[Ref], dense: bool = False) -> list[Solution]:
+def simulate_run(
+    run: Run, tolerance: float, unmeasured: set[Ref], dense: bool = False, hurried: bool = False
+) -> list[Solution]:
     """Recorded at the run's samples, or else densely."""
     wanted = None if dense else {axis: np.unique(positions) for axis, positions in run.samples.items()}
     try:
         return [
-            solve_scenario(scenario, tolerance, wanted, {r: v for r, v in hints.items() if r not in unmeasured})
+            solve_scenario(
+                scenario, tolerance, wanted, {r: v for r, v in hints.items() if r not in unmeasured}, hurried=hurried
+            )
             for scenario, hints in zip(run.scenarios, measured_scalars(run), strict=True)
         ]
     except SolveError as error:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import Floats, Mask, whole_number
+from polyopt.arrays import Floats, Mask, seeded, whole_number
 from polyopt.errors import InputError, listing
 
 
@@ -32,6 +32,6 @@ class Spread:
         sizes = np.where(errors > 0, errors, 1.0)
         values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
         root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
-        steps = np.random.default_rng(seed).standard_normal((whole_number(count, "count"), len(errors))) @ root * errors
+        steps = seeded(seed).standard_normal((whole_number(count, "count"), len(errors))) @ root * errors
         draws = np.where(self.logs, self.values * np.exp(steps * self.logs), self.values + steps)
         return pd.DataFrame(draws.clip(self.lower, self.upper), columns=self.names)

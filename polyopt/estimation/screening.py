@@ -10,9 +10,9 @@ from polyopt.errors import SolveError
 from polyopt.estimation.prediction import predicted_values, simulate_run
 from polyopt.estimation.problem import Problem
 from polyopt.estimation.variance import Variances
-from polyopt.simulation.integrator import HURRIED
 
 FAILED = 1e30  # the logarithm of the cost of a candidate that cannot be simulated
+TOLERANCE = 2e-4
 SPREAD = 10.0
 TRIALS = 8  # for each parameter
 
@@ -23,7 +23,7 @@ def simulated_cost(problem: Problem, point: Floats) -> float:
     try:
         with np.errstate(all="ignore"):
             for run in runs:
-                values = run.split(predicted_values(run, simulate_run(run, HURRIED, set())))
+                values = run.split(predicted_values(run, simulate_run(run, TOLERANCE, set(), hurried=True)))
                 targets = [np.log(own) if r.log else own for r, own in zip(run.readings, values, strict=True)]
                 misfits.append(np.concatenate(targets) - run.joined("targets"))
             joined = np.concatenate(misfits)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from polyopt.arrays import Floats, Mask
 from polyopt.collocation.mesh import Mesh
@@ -18,6 +17,7 @@ from polyopt.estimation.block import MOST_REFINEMENTS, Block
 from polyopt.estimation.checkpoint import Checkpoint
 from polyopt.estimation.descent import Descent
 from polyopt.estimation.iterate import STATIONARY, Iterate
+from polyopt.estimation.optimum import SMALL, Optimum
 from polyopt.estimation.precision import Precision
 from polyopt.estimation.problem import Problem
 from polyopt.estimation.strategy import MOST_FOR_IPOPT, Strategy
@@ -29,10 +29,8 @@ from polyopt.solvers.progress import Progress
 NEGLIGIBLE_ERROR = 0.02  # of a standard deviation
 FINEST_ERROR = 1e-5
 USELESS_ERROR = 1.0
-SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
 # In standard errors, where a solve stops: for each experiment before the first refinement; and in a small problem.
 ROUGH_STEP, FINEST_STEP = 1.0, 1e-8
-AGREEMENTS = 4  # other starts that must end at a doubtful optimum; a false one often has the widest basin
 MOST_RETRIES = 4
 MOST_REWEIGHTINGS = 300
 
@@ -45,19 +43,6 @@ _ROUGH = {
     "acceptable_tol": 1e20,
     "acceptable_dual_inf_tol": 1e20,
 }
-
-
-@dataclass
-class Optimum:
-    iterate: Iterate
-    precision: Precision
-    mesh_error: float  # the largest, in standard deviations
-    mesh_tolerance: float
-
-    @property
-    def flaws(self) -> int:
-        """Signs of a point that only the discretised equations allow; it may well have the lower sum of squares."""
-        return (self.mesh_error > self.mesh_tolerance) + bool(self.iterate.outside_bounds)
 
 
 class UnsolvedError(SolveError):
@@ -87,15 +72,10 @@ class Search:
 
     def run(self, second_opinion: bool = True) -> Optimum:
         """Without a `second_opinion`, the first optimum found is taken however poor it looks."""
-        best: Optimum | None = None
         failures: list[_Failure] = []
-        agreements = 0
         self.progress.latest = lambda: self.problem.named(self.problem.encoded("start"))
-        strategy = Strategy(self.problem, self.mesh, self.team, self.checkpoint)
-        for start in strategy.starts(by_newton=self.solver is None, widely=second_opinion):
-            is_costly = start.by_ipopt and not self.solver
-            if best and ((is_costly and not best.flaws) or (agreements >= AGREEMENTS and not start.is_nudged)):
-                continue
+        strategy = Strategy(self.problem, self.mesh, self.team, self.checkpoint, by_newton=self.solver is None)
+        for start in strategy.starts(widely=second_opinion):
             self.progress.stage(start.label)
             blocks = start.make()
             if blocks is None:
@@ -109,24 +89,11 @@ class Search:
                 failures.append(result)
                 if result.final:
                     break
-                continue
-            margin = 1e-4 * result.iterate.noise**2
-            if best is None or result.flaws != best.flaws:
-                gain = math.inf if best is None or result.flaws < best.flaws else -math.inf
-            else:
-                gain = best.iterate.objective - result.iterate.objective
-            if gain > margin:
-                best, agreements = result, 0
-            assert best is not None
-            agreements += abs(gain) <= margin
-            is_confirmed = (
-                abs(gain) <= margin and best.precision.is_minimum and (self.solver or agreements >= AGREEMENTS)
-            )
-            if not second_opinion or is_confirmed or not self._is_doubtful(best):
-                break  # other starts agree, or nothing suggests a false minimum
-        if best is None:
+            elif strategy.is_settled_by(result) or not second_opinion:
+                break
+        if strategy.best is None:
             raise self._give_up(failures, strategy)
-        return best
+        return strategy.best
 
     def resume(self, blocks: list[Block]) -> Optimum:
         """Converge from blocks that are near an optimum, such as that of a slightly different problem."""
@@ -134,19 +101,6 @@ class Search:
         if isinstance(result, _Failure):
             raise self._give_up([result])
         return result
-
-    def _is_doubtful(self, optimum: Optimum) -> bool:
-        """Whether the point looks enough like a false minimum to pay for another start."""
-        iterate, problem = optimum.iterate, self.problem
-        if optimum.precision.is_saddle:
-            return True
-        misfit = problem.sigma_known and special.chdtrc(max(problem.dof, 1), iterate.sum_of_squares) < 1e-3
-        unexplained = not problem.sigma_known and iterate.noise > 0.1 * iterate.data_size
-        if problem.learns_noise:
-            unexplained = iterate.data_size < 10
-        return iterate.variables <= SMALL and bool(
-            misfit or unexplained or iterate.outside_bounds or optimum.precision.loose.any()
-        )
 
     def _converge(
         self, iterate: Iterate, warm: bool, by_ipopt: bool = False, is_guided: bool = False

@@ -1,4 +1,4 @@
-"""Ways to reach a point from which IPOPT converges."""
+"""Ways to reach a point from which a fit converges."""
 
 from __future__ import annotations
 
@@ -91,7 +91,7 @@ def simulated_run(
 def descended(start: Iterate, nudged: bool) -> list[Block] | None:
     """Take trust-region steps in the unknowns alone, solving the model's equations at each trial.
 
-    Slower than IPOPT's simultaneous steps, but every step lowers the sum of squares.
+    Slower than simultaneous steps, but every step lowers the sum of squares.
 
     Args:
         nudged: Take another path: begin a little aside, which breaks any symmetry of the start, and

@@ -1,7 +1,8 @@
-"""Which starts a fit tries, and in what order."""
+"""Which starts a fit tries, in what order, and when it has tried enough."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,6 +19,7 @@ from polyopt.estimation.block import Block
 from polyopt.estimation.checkpoint import Checkpoint
 from polyopt.estimation.iterate import Iterate
 from polyopt.estimation.loss import HUBER
+from polyopt.estimation.optimum import Optimum
 from polyopt.estimation.problem import Problem
 from polyopt.estimation.team import Team
 
@@ -25,6 +27,7 @@ MOST_FOR_IPOPT = 200_000  # variables, beyond which one factorisation of the who
 FEW_UNKNOWNS = 40
 MOST_SCREENED = 12  # parameters, beyond which a scatter of points says little
 SCREENED_STARTS = 5
+AGREEMENTS = 4  # other starts that must end at a doubtful optimum; a false one often has the widest basin
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Start:
 class Strategy:
     """
     Attributes:
+        by_newton: Whether Newton steps go first. If not, IPOPT takes every step.
+        best: The best optimum so far.
         stalled: Where the latest start ended, if it failed.
         error: Why the given start could not be simulated; `unsolved` lists the experiments, for each way tried.
     """
@@ -49,21 +54,48 @@ class Strategy:
     mesh: Mesh
     team: Team
     checkpoint: Checkpoint | None
+    by_newton: bool
+    best: Optimum | None = None
     stalled: Iterate | None = None
     error: SolveError | None = None
     unsolved: list[list[str]] = field(default_factory=list)
+    _agreements: int = 0  # later starts that have ended at the best optimum
     _given: dict[bool, list[Block] | None] = field(default_factory=dict)
 
     def first_iterate(self, blocks: list[Block]) -> Iterate:
         """From afar a redescending loss would reject good data, so Huber's goes first."""
         return Iterate(self.problem.varied(loss=HUBER) if self.problem.loss.redescends else self.problem, blocks)
 
-    def starts(self, by_newton: bool, widely: bool) -> Iterator[Start]:
-        """`widely` allows starts far from the given one."""
+    def starts(self, widely: bool) -> Iterator[Start]:
+        """Those that may still improve on the best. `widely` allows starts far from the given one."""
+        return filter(self._is_worthwhile, self._all_starts(widely))
+
+    def _is_worthwhile(self, start: Start) -> bool:
+        if self.best is None:
+            return True
+        is_costly = start.by_ipopt and self.by_newton
+        return (not is_costly or bool(self.best.flaws)) and (self._agreements < AGREEMENTS or start.is_nudged)
+
+    def is_settled_by(self, found: Optimum) -> bool:
+        """Keep the better optimum. True once other starts confirm it, or if nothing suggests a false minimum."""
+        best, margin = self.best, 1e-4 * found.iterate.noise**2
+        if best is None or found.flaws != best.flaws:
+            gain = math.inf if best is None or found.flaws < best.flaws else -math.inf
+        else:
+            gain = best.iterate.objective - found.iterate.objective
+        if best is None or gain > margin:
+            self.best, self._agreements = found, 0
+            return not found.is_doubtful
+        agrees = gain >= -margin
+        self._agreements += agrees
+        is_enough = not self.by_newton or self._agreements >= AGREEMENTS
+        return (agrees and is_enough and best.precision.is_minimum) or not best.is_doubtful
+
+    def _all_starts(self, widely: bool) -> Iterator[Start]:
         follow, guided = starts.can_follow_measurements(self.problem), starts.measures_states(self.problem)
         along = partial(Start, "start along the measurements", lambda: self._at_start(True), is_guided=True)
         simulated = partial(Start, "start from a simulation", lambda: self._at_start(False))
-        if by_newton:
+        if self.by_newton:
             is_resumed = bool(self.checkpoint and self.checkpoint.unknowns)
             first, *others = [along, simulated] if guided and not is_resumed else [simulated, along][: 1 + follow]
             yield first()

@@ -8,7 +8,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from polyopt.arrays import whole_number
 from polyopt.errors import InputError, suggest
-from polyopt.models._tables import declare
+from polyopt.models._tables import declare, define
 from polyopt.process.process import Process
 
 _CONSTANTS = {
@@ -80,16 +80,12 @@ def acrylamide(recipe: str = "increasing", *, parameters: str = "nominal", bins:
     trace = 1e-6 * pyo.value(m.V[0])  # of dead chains, which keeps the averages defined at the start
     for k in range(3):
         m.component(f"L{k}")[0].fix(trace)
-    _name(m, "Mn", lambda t: m.wm * m.L1[t] / m.L0[t], "Number-average molar mass [kg/mol]")
-    _name(m, "Mw", lambda t: m.wm * m.L2[t] / m.L1[t], "Weight-average molar mass [kg/mol]")
-    _name(m, "X", lambda t: 1 - (m.Nm[t] + m.Nout[t]) / (m.Nm[0] + m.Nfed[t]), "Conversion [-]")
+    define(m, "Mn", lambda t: m.wm * m.L1[t] / m.L0[t], "Number-average molar mass [kg/mol]")
+    define(m, "Mw", lambda t: m.wm * m.L2[t] / m.L1[t], "Weight-average molar mass [kg/mol]")
+    define(m, "X", lambda t: 1 - (m.Nm[t] + m.Nout[t]) / (m.Nm[0] + m.Nfed[t]), "Conversion [-]")
     if whole_number(bins, "acrylamide: bins", least=0):
         _add_distribution(m, bins)
     return Process(m)
-
-
-def _name(m: Any, name: str, rule: Callable[[Any], Any], doc: str | None = None) -> None:
-    m.add_component(name, pyo.Expression(m.t, rule=lambda m, t: rule(t), doc=doc))
 
 
 def _add_kinetics(m: Any) -> None:
@@ -100,19 +96,19 @@ def _add_kinetics(m: Any) -> None:
         # The floor keeps the root's derivative finite without initiator.
         return pyo.sqrt(abs(2 * m.ef * m.kd[t] * m.Ni[t] / (m.V[t] * m.ktd[t])) + 1e-40)
 
-    _name(m, "kd", arrhenius(m.Ad, m.Ed), "Initiator decomposition [1/min]")
-    _name(m, "kp", arrhenius(m.Ap, m.Ep), "Propagation [m3/(mol min)]")
-    _name(m, "ktd", arrhenius(m.Atd, m.Etd), "Disproportionation [m3/(mol min)]")
-    _name(m, "_water", lambda t: (1003 - 0.1467 * m.theta[t] - 0.0031 * m.theta[t] ** 2) / m.ws)  # mol/m3
-    _name(m, "_solution", lambda t: m.Nm[t] * m.wm / m.rho_m + m.Ni[t] * m.wi / m.rho_i + m.Ns[t] / m._water[t])
-    _name(m, "V", lambda t: m._solution[t] + m.L1[t] * m.wm / m.rho_p, "Volume [m3]")
-    _name(m, "Cm", lambda t: m.Nm[t] / m.V[t], "Monomer [mol/m3]")
-    _name(m, "P0", radicals, "Live chains [mol/m3]")
-    _name(m, "_events", lambda t: m.kp[t] * m.Cm[t] + m.ktd[t] * m.P0[t])
-    _name(m, "q", lambda t: m.ktd[t] * m.P0[t] / m._events[t], "Chance that a live chain stops rather than grows [-]")
-    _name(m, "_alpha", lambda t: m.kp[t] * m.Cm[t] / m._events[t])
-    _name(m, "_chains", lambda t: m.ktd[t] * m.P0[t] ** 2 * m.V[t] * m._alpha[t])
-    _name(m, "_r1", lambda t: m._chains[t] * (1 + m.q[t]) / m.q[t])
+    define(m, "kd", arrhenius(m.Ad, m.Ed), "Initiator decomposition [1/min]")
+    define(m, "kp", arrhenius(m.Ap, m.Ep), "Propagation [m3/(mol min)]")
+    define(m, "ktd", arrhenius(m.Atd, m.Etd), "Disproportionation [m3/(mol min)]")
+    define(m, "_water", lambda t: (1003 - 0.1467 * m.theta[t] - 0.0031 * m.theta[t] ** 2) / m.ws)  # mol/m3
+    define(m, "_solution", lambda t: m.Nm[t] * m.wm / m.rho_m + m.Ni[t] * m.wi / m.rho_i + m.Ns[t] / m._water[t])
+    define(m, "V", lambda t: m._solution[t] + m.L1[t] * m.wm / m.rho_p, "Volume [m3]")
+    define(m, "Cm", lambda t: m.Nm[t] / m.V[t], "Monomer [mol/m3]")
+    define(m, "P0", radicals, "Live chains [mol/m3]")
+    define(m, "_events", lambda t: m.kp[t] * m.Cm[t] + m.ktd[t] * m.P0[t])
+    define(m, "q", lambda t: m.ktd[t] * m.P0[t] / m._events[t], "Chance that a live chain stops rather than grows [-]")
+    define(m, "_alpha", lambda t: m.kp[t] * m.Cm[t] / m._events[t])
+    define(m, "_chains", lambda t: m.ktd[t] * m.P0[t] ** 2 * m.V[t] * m._alpha[t])
+    define(m, "_r1", lambda t: m._chains[t] * (1 + m.q[t]) / m.q[t])
 
 
 def _rates(m: Any, t: Any) -> dict[str, Any]:

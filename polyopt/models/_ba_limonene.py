@@ -1,6 +1,6 @@
 """Bulk copolymerisation of n-butyl acrylate and D-limonene at 80 degC, as a reaction scheme."""
 
-from polyopt.errors import InputError
+from polyopt.errors import InputError, suggest
 from polyopt.models._scheme.inputs import Step
 from polyopt.models._scheme.reactor import from_scheme
 from polyopt.models._scheme.scheme import Scheme
@@ -10,6 +10,7 @@ from polyopt.process.process import Process
 _RECIPES = {0.9: (6.13, 0.68), 0.8: (5.38, 1.35), 0.7: (4.65, 2.00), 0.6: (3.91, 2.67), 0.5: (3.26, 3.26)}
 _PEROXIDE = 0.036
 _NEAT_BA = 6.97
+_SETS = ("initial", "adjusted")  # of the propagation constants
 # 1 is limonene, 2 is BA, t the tertiary radical Q and a the allylic radical A.
 _PROPAGATION = {"kp11": (1.3, 0.325), "kp12": (194.0, 48.5), "kp21": (8.2e3, 4.10e4), "kp22": (4.97e4, 2.49e5)}
 _OTHERS = {
@@ -38,7 +39,7 @@ _TERMINATION = {
 
 
 def ba_limonene(
-    recipe: float = 0.9, *, adjusted: bool = True, semi_batch: bool = False, quasi_steady: bool = False
+    recipe: float = 0.9, *, parameters: str = "adjusted", semi_batch: bool = False, quasi_steady: bool = False
 ) -> Process:
     """Butyl acrylate and limonene at 80 degC, after Ren, Vivaldo-Lima and Dube, Processes 4 (2016) 1.
 
@@ -46,7 +47,7 @@ def ba_limonene(
 
     Args:
         recipe: The mole fraction of BA in the charge: 0.9, 0.8, 0.7, 0.6 or 0.5.
-        adjusted: The propagation constants that the authors fitted, or else their initial ones.
+        parameters: The propagation constants: as the authors "adjusted" them, or their "initial" ones.
         semi_batch: Add a feed of neat BA, `F[BA]`.
         quasi_steady: As for `from_scheme`.
     """
@@ -54,9 +55,11 @@ def ba_limonene(
         raise InputError(
             f"recipe must be one of {list(_RECIPES)}, but is {recipe!r}. Give another charge in `conditions`."
         )
+    if parameters not in _SETS:
+        raise InputError(f"ba_limonene: `parameters` cannot be {parameters!r}. {suggest(parameters, _SETS)}")
     monomers = {"1": "Lim", "2": "BA"}
     entries = {
-        name: ("propagation", f"R{name[2]} + {monomers[name[3]]} -> R{name[3]}", values[bool(adjusted)])
+        name: ("propagation", f"R{name[2]} + {monomers[name[3]]} -> R{name[3]}", values[_SETS.index(parameters)])
         for name, values in _PROPAGATION.items()
     }
     for (pair, radicals), (joining, parting) in _TERMINATION.items():

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet
 
 from polyopt.errors import InputError, suggest
-from polyopt.models._tables import declare
+from polyopt.models._tables import declare, define
 from polyopt.process.process import Process
 
 _CONSTANTS = {
@@ -75,29 +75,29 @@ def ethylene_diene(run: str = "H120", *, constant_concentration: bool = False) -
     for state, (_, size, _) in _STATES.items():
         m.scaling_factor[m.component(state)] = 1 / size
 
-    def name(label: str, rule: Callable[[Any], Any], doc: str | None = None) -> None:
-        m.add_component(label, pyo.Expression(m.t, rule=lambda m, t: rule(t), doc=doc))
-
     def arrhenius(level: Any, slope: Any) -> Callable[[Any], Any]:
         return lambda t: pyo.exp(level + slope * (m.T[t] - 403.15) / m.T[t])
 
-    name("ka", arrhenius(m.k1, m.k2), "Activation [1/s]")
-    name("kt", arrhenius(m.k3, m.k4), "Transfer [1/s]")
-    name("kdP", arrhenius(m.k5, m.k6), "Deactivation [L/(mol s)]")
-    name("kp11", lambda t: 10**m.k7 * pyo.exp(-m.Eap / (8.31451 * m.T[t])), "Propagation [L/(mol s)]")
-    name("_pe", lambda t: m.kp11[t] * m.M[t] / m.V[0 if constant_concentration else t])
-    name("FM", lambda t: m._pe[t] * (m.Cs[t] + m.mu0[t]), "Ethylene feed [mol/s]")
-    name("phi", lambda t: m.d[t] / (m.d[t] + m.m[t] + _TRACE), "Mole fraction of diene in the polymer [-]")
-    name("_MM", lambda t: m.phi[t] * m.MMD + (1 - m.phi[t]) * m.MMM)
-    name("mass", lambda t: m._MM[t] * (m.lambda1[t] + m.mu1[t]), "Polymer [g]")
-    name("Mn", lambda t: m.mass[t] / (m.lambda0[t] + m.mu0[t]), "Number-average molar mass [g/mol]")
-    name(
+    define(m, "ka", arrhenius(m.k1, m.k2), "Activation [1/s]")
+    define(m, "kt", arrhenius(m.k3, m.k4), "Transfer [1/s]")
+    define(m, "kdP", arrhenius(m.k5, m.k6), "Deactivation [L/(mol s)]")
+    define(m, "kp11", lambda t: 10**m.k7 * pyo.exp(-m.Eap / (8.31451 * m.T[t])), "Propagation [L/(mol s)]")
+    define(m, "_pe", lambda t: m.kp11[t] * m.M[t] / m.V[0 if constant_concentration else t])
+    define(m, "FM", lambda t: m._pe[t] * (m.Cs[t] + m.mu0[t]), "Ethylene feed [mol/s]")
+    define(m, "phi", lambda t: m.d[t] / (m.d[t] + m.m[t] + _TRACE), "Mole fraction of diene in the polymer [-]")
+    define(m, "_MM", lambda t: m.phi[t] * m.MMD + (1 - m.phi[t]) * m.MMM)
+    define(m, "mass", lambda t: m._MM[t] * (m.lambda1[t] + m.mu1[t]), "Polymer [g]")
+    define(m, "Mn", lambda t: m.mass[t] / (m.lambda0[t] + m.mu0[t]), "Number-average molar mass [g/mol]")
+    define(
+        m,
         "Mw",
         lambda t: m._MM[t] * (m.lambda2[t] + m.mu2[t]) / (m.lambda1[t] + m.mu1[t]),
         "Weight-average molar mass [g/mol]",
     )
-    name("PDI", lambda t: m.Mw[t] / m.Mn[t], "Dispersity [-]")
-    name("branches", lambda t: 1000 * m.lcb[t] / (2 * m.m[t] + 10 * m.d[t] + _TRACE), "Branches per 1000 carbons [-]")
+    define(m, "PDI", lambda t: m.Mw[t] / m.Mn[t], "Dispersity [-]")
+    define(
+        m, "branches", lambda t: 1000 * m.lcb[t] / (2 * m.m[t] + 10 * m.d[t] + _TRACE), "Branches per 1000 carbons [-]"
+    )
     m.balance = pyo.Constraint(m.t, list(_STATES), rule=lambda m, t, x: m.component(f"d{x}")[t] == _rates(m, t)[x])
     return Process(m)
 

@@ -31,7 +31,7 @@ _LENGTH = 300.0  # cm, of catalyst and of membrane
 _FLOW = 1e-3  # mol/s, a typical one
 
 
-def membrane(*, layout: str = "CMCM", cocurrent: bool = False) -> Process:
+def membrane(layout: str = "CMCM", *, cocurrent: bool = False) -> Process:
     """The steady, isothermal membrane reactor of Radcliffe et al., Processes 4 (2016) 8.
 
     Zone n runs from z = n - 1 to n, and `length[n]` is a constant, so that it can be optimised. The zones share

@@ -5,11 +5,10 @@ Both rest at u = 0, so u and y are deviations from a steady state, best scaled t
 
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from polyopt.arrays import positive_number, whole_number
+from polyopt.arrays import positive_number, seeded, whole_number
 from polyopt.process.process import Process
 
 
@@ -57,7 +56,7 @@ def neural_network(
     Estimate `weight`, `bias` and `readout` from their seeded values, with a `prior` around zero as weight decay.
     """
     m = _frame("neural network", whole_number(stages, "stages"), lag, time_unit)
-    rng, lags, cells = np.random.default_rng(seed), range(1, stages + 1), range(1, whole_number(neurons, "neurons") + 1)
+    rng, lags, cells = seeded(seed), range(1, stages + 1), range(1, whole_number(neurons, "neurons") + 1)
     for name, sets, meaning in (
         ("weight", (cells, lags), "Weight of a lag in a neuron"),
         ("bias", (cells,), "Bias of a neuron"),

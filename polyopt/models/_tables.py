@@ -1,6 +1,6 @@
 """Declare a stirred tank's components from tables of (value, description) by name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
@@ -19,3 +19,8 @@ def declare(m: Any, constants: Entries, inputs: Entries, states: Entries) -> Non
         m.add_component(name, pyo.Var(m.t, initialize=value, bounds=(0, None), doc=doc))
         m.add_component(f"d{name}", DerivativeVar(m.component(name)))
         m.component(name)[0].fix()
+
+
+def define(m: Any, name: str, rule: Callable[[Any], Any], doc: str | None = None) -> None:
+    """An Expression along `m.t`, from a function of the time."""
+    m.add_component(name, pyo.Expression(m.t, rule=lambda m, t: rule(t), doc=doc))

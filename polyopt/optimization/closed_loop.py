@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from polyopt.arrays import finite_number
+from polyopt.arrays import finite_number, seeded
 from polyopt.errors import InputError, SolveError
 from polyopt.optimization.pid import Law
 from polyopt.process.graph import Quantity, Role
@@ -32,8 +32,8 @@ class ClosedLoop:
         plant: The true variables, as each sample is taken: before the controllers act on it.
         known: What the controllers were told: measurements, overlaid by any estimates.
         inputs: What they applied, from each sample to the next.
-        steps: For each sample, the `seconds` that the controllers took, and any `failure`. After a failure
-            that controller's inputs stay as they were.
+        steps: For each sample, whether a controller `failed`, a `note` on why, and the `seconds` that they took.
+            After a failure that controller's inputs stay as they were.
     """
 
     plant: pd.DataFrame
@@ -74,7 +74,7 @@ def closed_loop(
     laws: list[Law] = [_begin(c) for c in (controllers if isinstance(controllers, Sequence) else [controllers])]
     columns = {name: members[0] for name, members in request.columns.items()}
     sensors = _sensors(plant, sigma, columns)
-    stepper, rng = Stepper(request.scenario), np.random.default_rng(seed)
+    stepper, rng = Stepper(request.scenario), seeded(seed)
     held: dict[str, float] = {}
     owners: dict[str, int] = {}
     rows: dict[str, list[dict[str, Any]]] = {"plant": [], "known": [], "inputs": [], "steps": []}
@@ -98,7 +98,8 @@ def closed_loop(
                     if owners.setdefault(name, number) != number:
                         raise InputError(f"Two controllers move {name!r}. Give each input to one.")
                     held[name] = finite_number(value, f"The controller's value for {name!r} at {time:g}")
-            rows["steps"].append({"seconds": clock.perf_counter() - began, "failure": " ".join(failures)})
+            seconds = clock.perf_counter() - began
+            rows["steps"].append({"failed": bool(failures), "note": " ".join(failures), "seconds": seconds})
             rows["inputs"].append(dict(held))
             stepper.advance(following, _inputs(plant, request.scenario, held))
     return ClosedLoop(*(pd.DataFrame(table, index=request.index[: len(table)]) for table in rows.values()))

@@ -17,7 +17,7 @@ from polyopt.process.graph import Quantity, Ref, Where
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import Profile, as_setting
 from polyopt.process.scenario import Conditions, Scenario, make_scenario, read_conditions
-from polyopt.process.symbols import Formula, column
+from polyopt.process.symbols import Formula, column, consistent
 from polyopt.simulation.integrator import bounds_of, floors, guesses
 from polyopt.simulation.newton import find_root
 from polyopt.simulation.stepper import Stepper
@@ -82,10 +82,7 @@ class _Derivatives:
         balances = rates[count:] if zone.algebraics else column([])
         motion, push = ca.SX(len(self.refs), 1), ca.SX(len(self.refs), 1)
         motion[:count], motion[both], push[self.place] = rates[:count], 1, 1
-        if zone.algebraics:  # they move so as to keep their equations true
-            slopes = ca.jacobian(balances, arguments)
-            for direction in (motion, push):
-                direction[count:both] = -ca.solve(slopes[:, count:both], slopes @ direction)
+        motion, push = (consistent(direction, balances, arguments, slice(count, both)) for direction in (motion, push))
         entries = [entry]
         while (effect := ca.jacobian(entries[-1], arguments) @ push).is_zero():
             if len(entries) > count:
@@ -117,7 +114,7 @@ class _Loop:
         subject = self._subject
         if len(process._axes) != 1:
             raise InputError(f"{subject} needs a model with one ContinuousSet.")
-        output, self._control = (_one(process, name, subject) for name in (spec.measured, spec.control))
+        output, self._control = (process._one(name, subject) for name in (spec.measured, spec.control))
         settings = read_conditions(process, spec.conditions, "conditions")
         if spec.recipe is not None and not self._control.derivative:
             settings |= read_conditions(process, {spec.control: spec.recipe}, f"{subject}: recipe")
@@ -220,10 +217,3 @@ class _Loop:
         move = self._solve(time, arguments, target[-1] + self._gains @ np.append(self._integral, errors[:-1]))
         self._last = (time, move, errors[0] if self._lower < move < self._upper else 0.0)
         return {self._control.name: move}
-
-
-def _one(process: Process, name: str, context: str) -> Quantity:
-    members = process._find(name, context)
-    if len(members) > 1:
-        raise InputError(f"{context}: {name!r} could mean {listing(q.name for q in members)}. Name one of them.")
-    return members[0]

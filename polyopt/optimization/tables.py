@@ -17,7 +17,8 @@ from polyopt.process.graph import Role
 from polyopt.process.profile import Profile
 
 ACTIVE = 1e-4  # the relative distance within which a constraint counts as active
-COLUMNS = ["name", "kind", "side", "bound", "value", "violation", "active", "shadow_price"]
+CONFLICT_COLUMNS = ["name", "kind", "side", "bound", "value", "violation"]
+COLUMNS = [*CONFLICT_COLUMNS, "active", "shadow_price"]
 
 
 def _levels(block: Block, knob: Knob) -> Floats:
@@ -123,7 +124,7 @@ def conflicts(blocks: Sequence[Block], tolerance: float) -> pd.DataFrame:
                     excess,
                 )
             )
-    table = pd.DataFrame(rows, columns=["name", "kind", "side", "bound", "nearest", "violation"])
+    table = pd.DataFrame(rows, columns=CONFLICT_COLUMNS)
     # A constraint that holds the others back gives way a little too, and belongs to the conflict.
     largest = table["violation"].max()
     return table[table["violation"] > (1e-4 * largest if largest > tolerance else np.inf)].reset_index(drop=True)
@@ -138,7 +139,7 @@ def describe_conflicts(table: pd.DataFrame, block: Block) -> str:
     ]
     for row in table.itertuples():
         place = " along the run" if row.kind == "path" else ""
-        lines.append(f"  {row.name} = {row.nearest:.6g}{place}, against {row.name} {signs[row.side]} {row.bound:g}")
+        lines.append(f"  {row.name} = {row.value:.6g}{place}, against {row.name} {signs[row.side]} {row.bound:g}")
     pressed = []
     for knob in block.problem.knobs:
         values, free = _levels(block, knob), knob.lower < knob.upper

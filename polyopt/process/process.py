@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import pandas as pd
 from pyomo.common.gc_manager import PauseGC
 
-from polyopt.errors import InputError, suggest
+from polyopt.errors import InputError, listing, suggest
 from polyopt.process.graph import Axis, Description, Quantity, Role, references
 from polyopt.process.reader import read
 from polyopt.process.symbols import Symbols
@@ -107,6 +107,12 @@ class Process:
         names = [axis.local_name for axis in self._axes]
         names += [label for q in public for label in (q.name, q.short_name, q.family or q.name)]
         raise InputError(f"{context}: the model has nothing named {name!r}. {suggest(name, names)}")
+
+    def _one(self, name: object, context: str) -> Quantity:
+        members = self._find(name, context)
+        if len(members) > 1:
+            raise InputError(f"{context}: {name!r} could mean {listing(q.name for q in members)}. Name one of them.")
+        return members[0]
 
     def _outputs(self, name: object, context: str) -> list[Quantity]:
         """As `_find`, but the continuous set's name means the position."""

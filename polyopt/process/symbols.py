@@ -63,6 +63,15 @@ def column(entries: Sequence[Any]) -> Any:
     return ca.vertcat(ca.SX(0, 1), *entries)
 
 
+def consistent(direction: Any, balances: Any, arguments: Any, algebraics: slice) -> Any:
+    """A direction in `arguments`, completed so that the algebraic variables keep their equations true along it."""
+    completed = ca.SX(direction)
+    if balances.numel():
+        slopes = ca.jacobian(balances, arguments)
+        completed[algebraics] = -ca.solve(slopes[:, algebraics], slopes @ direction)
+    return completed
+
+
 class BoundFunction:
     """A CasADi function tied to NumPy arrays, which saves converting them at every call."""
 

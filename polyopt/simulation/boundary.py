@@ -61,6 +61,7 @@ def solve_scenario(
     wanted: Mapping[Axis, Floats] | None = None,
     hints: Mapping[Ref, float] | None = None,
     guides: Mapping[Quantity, Profile] | None = None,
+    hurried: bool = False,
 ) -> Solution:
     """Simulate.
 
@@ -69,8 +70,9 @@ def solve_scenario(
         hints: Start values for scalar unknowns, which choose between several solutions.
         guides: Paths for states to follow instead of their equations. The result is then only a
             start for an optimiser: hints are taken as they are, and an equation without a solution is let be.
+        hurried: Give up early, as suits the screening of guesses.
     """
-    return _Solver(scenario, tolerance, wanted, hints or {}, guides).run()
+    return _Solver(scenario, tolerance, wanted, hints or {}, guides, hurried).run()
 
 
 class _Solver:
@@ -81,6 +83,7 @@ class _Solver:
         wanted: Mapping[Axis, Floats] | None,
         hints: Mapping[Ref, float],
         guides: Mapping[Quantity, Profile] | None,
+        hurried: bool,
     ) -> None:
         self.scenario = scenario
         self.system = system = scenario.system
@@ -89,7 +92,12 @@ class _Solver:
         self.lenient = guides is not None
         self.integrators = {
             zone: ZoneIntegrator(
-                zone, scenario, tolerance, guides or {}, None if wanted is None else wanted.get(zone.axis, np.empty(0))
+                zone,
+                scenario,
+                tolerance,
+                guides or {},
+                None if wanted is None else wanted.get(zone.axis, np.empty(0)),
+                hurried=hurried,
             )
             for zone in system.zones
         }

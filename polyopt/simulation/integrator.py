@@ -24,8 +24,6 @@ from polyopt.simulation.newton import Bounds, find_root
 # Fractions of a piece at which its path is recorded: dense at first, where fast transients lie.
 _FINE = tuple(np.concatenate([np.geomspace(1e-8, 1 / 64, 61)[:-1], np.arange(8, 513) / 512]))
 MOST_RESCALINGS = 6
-# At this tolerance a simulation only screens a guess, so it gives up early and does not look for the cause.
-HURRIED = 2e-4
 # A piece is mapped to [0, SPAN], as CasADi takes times within 1e-9 of each other for the same.
 SPAN = 2.0**40
 # Where an equation holds the position itself, no step is longer than this share of a piece.
@@ -84,13 +82,18 @@ def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
 
 @lru_cache(maxsize=256)
 def piece_integrator(
-    rates: Formula, states: int, grid: tuple[float, ...], tolerance: float, creeping: bool = False
+    rates: Formula,
+    states: int,
+    grid: tuple[float, ...],
+    tolerance: float,
+    creeping: bool = False,
+    hurried: bool = False,
 ) -> ca.Function:
     """From scaled states, a guess of the scaled algebraic variables and `piece_parameters`, to both on the grid."""
     options = {
         "reltol": tolerance,
         "abstol": tolerance * 1e-2,
-        "max_num_steps": 2_000 if tolerance == HURRIED else 50_000,
+        "max_num_steps": 2_000 if hurried else 50_000,
         # By default any pivot under 1e-12 counts as singular, whatever the equation's size.
         "linear_solver_options": {"eps": 1e-100},
         "show_eval_warnings": False,
@@ -110,9 +113,9 @@ def piece_integrator(
 
 @lru_cache(maxsize=256)
 def _integrator(
-    rates: Formula, states: int, grid: tuple[float, ...], tolerance: float, creeping: bool
+    rates: Formula, states: int, grid: tuple[float, ...], tolerance: float, creeping: bool, hurried: bool
 ) -> BoundFunction:
-    return BoundFunction(piece_integrator(rates, states, grid, tolerance, creeping))
+    return BoundFunction(piece_integrator(rates, states, grid, tolerance, creeping, hurried))
 
 
 def piece_parameters(
@@ -146,6 +149,7 @@ class ZoneIntegrator:
         guides: Paths that some states follow instead of their equations.
         wanted: Positions to record. Without them the path is recorded densely.
         algebraics: A guess for the implicit variables, in place of the model's.
+        hurried: Give up early, and do not look for the cause.
     """
 
     def __init__(
@@ -156,10 +160,11 @@ class ZoneIntegrator:
         guides: Mapping[Quantity, Profile],
         wanted: Floats | None,
         algebraics: Floats | None = None,
+        hurried: bool = False,
     ) -> None:
         self.zone = zone
         self._scenario = scenario
-        self._tolerance = tolerance
+        self._tolerance, self._hurried = tolerance, hurried
         self._guides = {zone.states.index(q): guide for q, guide in guides.items() if q in zone.states}
         self._wanted = wanted
         first, last = scenario.spans[zone.axis]
@@ -281,7 +286,7 @@ class ZoneIntegrator:
     ) -> Floats | None:
         assert self._scale is not None
         count = len(self.zone.states)
-        integrator = _integrator(self.zone.rates, count, grid, self._tolerance, creeping)
+        integrator = _integrator(self.zone.rates, count, grid, self._tolerance, creeping, self._hurried)
         scaled = initial / self._scale
         try:
             with contextlib.redirect_stderr(io.StringIO()):  # SUNDIALS's own account names nothing
@@ -319,7 +324,7 @@ class ZoneIntegrator:
         reached, failed, values = 0.0, 1.0, initial
         rates = zone.rates.at(np.concatenate([initial, first]))
         if np.isfinite(rates).all():
-            for _ in range(0 if self._tolerance == HURRIED else 12):
+            for _ in range(0 if self._hurried else 12):
                 share = (reached + failed) / 2
                 shorter = parameters.copy()
                 shorter[0] *= share

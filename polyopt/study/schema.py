@@ -153,7 +153,7 @@ class Fit(Section):
     search: Search | None = None
     skip_failed: bool = False
     identifiability: bool = False
-    profiles: bool = False
+    profile_likelihood: bool = False
     bootstrap: int = Field(0, ge=0, le=100_000)
     cross_validate: bool = False
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from polyopt.errors import InputError, listing, suggest
+from polyopt.estimation.goodness import LackOfFit
 from polyopt.estimation.inputs import Experiment
 from polyopt.estimation.prediction import predict, require_locals, settings_to_predict
 from polyopt.estimation.prior import Knowledge
@@ -60,6 +61,8 @@ class Result:
             if name == "covariance":
                 names = pd.Index(item["covariance_names"], name="name")
                 return pd.DataFrame(item[name], names, names, dtype=float)
+            if name == "lack_of_fit":
+                return item[name] and LackOfFit(**item[name])
             if name == "tables":
                 return {caption: _frame(table) for caption, table in item[name].items()}
             return _frame(item[name]) if isinstance(item[name], dict) and "rows" in item[name] else item[name]

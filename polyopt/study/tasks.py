@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import polyopt as po
 from polyopt.errors import InputError, suggest
@@ -102,7 +103,7 @@ def fit(setup: Setup, spec: schema.Fit) -> Task:
         report.add("Fit", result)
         analyses: dict[str, tuple[object, Callable[[], Any]]] = {
             "What the data determine": (spec.identifiability, lambda: po.identifiability(result)),
-            "Likelihood profiles": (spec.profiles, lambda: po.profile_likelihood(result, **how)),
+            "Likelihood profiles": (spec.profile_likelihood, lambda: po.profile_likelihood(result, **how)),
             "Bootstrap": (spec.bootstrap, lambda: po.bootstrap(result, spec.bootstrap, **how)),
             "Each experiment, predicted from the others": (
                 spec.cross_validate,
@@ -117,7 +118,8 @@ def fit(setup: Setup, spec: schema.Fit) -> Task:
                 except po.PolyoptError as error:  # the fit itself still stands
                     found = f"This analysis failed. {error}"
                 report.add(title, found)
-                texts.append(f"{title}\n{found}")
+                shown = found.to_string(float_format="{:.5g}".format) if isinstance(found, pd.DataFrame) else found
+                texts.append(f"{title}\n{shown}")
         return "\n\n".join(texts)
 
     return Task(findings, run)

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from polyopt.errors import InputError
-from polyopt.files import Destination, write_texts
+from polyopt.files import Destination, decode, read_bytes, write_texts
 
 FORMAT = 1
 KIND = "polyopt tracker"
+MOST_BYTES = 2_000_000_000
 
 
 def _encode(value: Any) -> Any:
@@ -37,10 +38,8 @@ def _checksum(content: dict[str, Any]) -> str:
 
 def read(path: Destination) -> dict[str, Any]:
     try:
-        content = json.loads(Path(path).read_text(encoding="utf-8-sig"), object_hook=_decode)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except (ValueError, TypeError) as error:
+        content = json.loads(decode(read_bytes(Path(path), MOST_BYTES), Path(path)), object_hook=_decode)
+    except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is not a tracker's checkpoint, or is damaged: {error}.") from error
     if not isinstance(content, dict) or content.get("kind") != KIND:
         raise InputError(f"{path} is not a tracker's checkpoint.")

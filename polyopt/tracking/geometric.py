@@ -32,15 +32,15 @@ class GeometricObserver:
         gains: k1, k2, ... for an output and its Lie derivatives in turn; or such a list by output. For an index of
             2, (2 zeta omega, omega^2) gives the error the frequency omega and the damping zeta.
         start: The time from which it corrects. G is often singular at the start of a batch.
-        precondition: Replaces G^-1 by L G^-1 U over this number, with G's incomplete LU factors. Give the typical
-            size of G's first entry, with its sign.
+        preconditioner_scale: If given, G^-1 is replaced by L G^-1 U over this number, with G's incomplete LU factors.
+            It is the typical size of G's first entry, with its sign.
     """
 
     structure: Structure
     gains: Sequence[float] | Mapping[str, Sequence[float]]
     _: KW_ONLY
     start: float | None = None
-    precondition: float | None = None
+    preconditioner_scale: float | None = None
 
     def _engine(self, model: Model, prior: Distribution, noise: Distribution) -> _Observer:
         return _Observer(self, model, prior)
@@ -58,13 +58,13 @@ class _Observer:
         # Over a longer time than this, a correction would overshoot its measurement.
         self._longest = np.array([1 / _gain(spec.gains, name, 0) for name in names])
         self._start = bound(spec.start, -math.inf, "GeometricObserver: start")
-        self._pivot = spec.precondition
+        self._pivot = spec.preconditioner_scale
         if self._pivot is not None and (
-            self._pivot is True or not finite_number(self._pivot, "GeometricObserver: precondition")
+            self._pivot is True or not finite_number(self._pivot, "GeometricObserver: preconditioner_scale")
         ):
             raise InputError(
-                "GeometricObserver: precondition must be the typical size of the observability matrix's first entry, "
-                f"but is {self._pivot!r}."
+                "GeometricObserver: preconditioner_scale must be the typical size of the observability matrix's "
+                f"first entry, but is {self._pivot!r}."
             )
 
     def start(self, rng: np.random.Generator) -> State:

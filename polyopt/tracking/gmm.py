@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from scipy import special
@@ -27,6 +27,7 @@ class EnKFGMM:
 
     members: int = 100
     components: int = 2
+    _: KW_ONLY
     resample: bool = True
 
     def _engine(self, model: Model, prior: Distribution, noise: Distribution) -> Ensemble:

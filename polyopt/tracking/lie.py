@@ -10,7 +10,7 @@ import numpy as np
 
 from polyopt.arrays import Floats, whole_number
 from polyopt.errors import InputError, listing, suggest
-from polyopt.process.symbols import Formula, column
+from polyopt.process.symbols import Formula, column, consistent
 from polyopt.tracking.corrections import places
 from polyopt.tracking.dynamics import Dynamics
 from polyopt.tracking.interfaces import Model
@@ -99,9 +99,7 @@ def _lie_derivatives(model: Dynamics, rows: Sequence[tuple[int, int]]) -> Formul
     rates, seen = model.rates.function(arguments), model.outputs.function(arguments)
     motion = ca.SX.zeros(model.rates.arity)
     motion[:count], motion[both] = rates[:count], 1
-    if model.algebraics:  # they move so as to keep their equations true
-        slopes = ca.jacobian(rates[count:], arguments)
-        motion[count:both] = -ca.solve(slopes[:, count:both], slopes @ motion)
+    motion = consistent(motion, model.balances.function(arguments), arguments, slice(count, both))
     entries: list[Any] = []
     for output, order in rows:
         entries.append(ca.jtimes(entries[-1], arguments, motion) if order else seen[output])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from polyopt.arrays import Floats, bound, finite_number
-from polyopt.errors import InputError, listing
+from polyopt.errors import InputError
 from polyopt.estimation.inputs import Sigma
 from polyopt.estimation.noise import check_sigma, require_mapping
 from polyopt.process.graph import Quantity, Ref, Role
@@ -64,7 +64,8 @@ class Problem:
         if transition and process._axes:
             raise InputError("`transition` is for a model in discrete time, which has no ContinuousSet.")
         following = {
-            self._one(name, "transition"): self._one(after, "transition") for name, after in (transition or {}).items()
+            self.process._one(name, "transition"): self.process._one(after, "transition")
+            for name, after in (transition or {}).items()
         }
         states = [] if steady else [q for q in process._description.quantities if q.derivative]
         tracked = list(dict.fromkeys([*states, *following, *named, *noise_modes[0][0]]))
@@ -97,15 +98,9 @@ class Problem:
             sizes = np.maximum(np.abs(self.prior.mean()), np.sqrt(np.diag(self.prior.covariance())))
             scale = np.array([q.scale or size or 1.0 for q, size in zip(tracked, sizes, strict=True)])
             self.model = Dynamics(scenario, tracked, self._outputs, following, scale)
-        self.tracked = tracked
+        self.tracked, self._without_prior = tracked, np.array([quantity not in named for quantity in tracked])
         self.noise = Distribution(noise_modes, tracked, [0.0] * len(tracked))
         self._read_bounds(bounds or {})
-
-    def _one(self, name: str, context: str) -> Quantity:
-        members = self.process._find(name, context)
-        if len(members) > 1:
-            raise InputError(f"{context}: {name!r} could mean {listing(q.name for q in members)}. Name one of them.")
-        return members[0]
 
     def _read_sigma(self, sigma: Mapping[str, Any]) -> dict[Quantity, Sigma]:
         specs = {}
@@ -132,7 +127,7 @@ class Problem:
         """Tell measurements from inputs, and leave out blanks."""
         row = Row(time)
         for name, value in values.items():
-            quantity = self._one(name, f"The sample at {time:g}")
+            quantity = self.process._one(name, f"The sample at {time:g}")
             is_input = quantity.role is Role.FIXED and quantity not in self.tracked
             is_input |= (
                 quantity.role is Role.FREE and self._scenario.system.is_known(quantity) and quantity not in self.tracked
@@ -170,16 +165,24 @@ class Problem:
             legs.append(Leg(a, b, early - change / 2, early + 1.5 * change, (end - start) * (b == end)))
         return legs
 
+    def stale_states(self, first: Row) -> list[str]:
+        """Those that start at their initial value, although the model would have left it by the first row."""
+        model = self.model
+        if isinstance(model, Snapshots) or model.zone is None or first.time <= model.zone.axis.first:
+            return []
+        moved = start = self.prior.mean()
+        for leg in self.legs(model.zone.axis.first, first.time, first.inputs) if self._without_prior.any() else ():
+            moved = model.advance(moved[None], leg)[0]
+        is_stale = self._without_prior & (np.abs(moved - start) > 0.01 * model.scale)
+        return [name for name, stale in zip(model.names, is_stale, strict=True) if stale]
+
     def sample(self, row: Row, held: Mapping[str, float], x: Floats) -> tuple[Sample, list[str]]:
         """The sample, and the name of each of its values."""
         if isinstance(self.model, Snapshots):
             return self.model.sample(row.time, row.measured, x)
         seen = [(i, quantity) for i, quantity in enumerate(self._outputs) if quantity.name in row.measured]
         values = np.array([row.measured[quantity.name] for _, quantity in seen])
-        specs = [self.sigma[quantity] for _, quantity in seen]
-        sigma = np.array(
-            [np.hypot(s.absolute or 0.0, (s.relative or 0.0) * y) for s, y in zip(specs, values, strict=True)]
-        )
+        sigma = np.array([self.sigma[quantity]._of(y) for (_, quantity), y in zip(seen, values, strict=True)])
         for i in np.flatnonzero(sigma == 0)[:1]:
             raise InputError(
                 f"{seen[i][1].name!r} is 0 at {row.time:g}, so a relative sigma cannot weigh it. Give an absolute part."

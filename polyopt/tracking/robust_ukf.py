@@ -25,22 +25,22 @@ class RobustUKF:
 
     Attributes:
         window: How many estimates the test looks at.
-        level: The test's significance.
+        significance: The chance that the test raises a false alarm.
         push: The size of a push, in standard deviations of one step of the random walk.
         damping: Updates whose variance is below this share of a step's give smaller pushes.
     """
 
     window: int = 5
-    level: float = 0.05
+    significance: float = 0.05
     push: float = 10.0
     damping: float = 1.0
 
     def _engine(self, model: Model, prior: Distribution, noise: Distribution) -> _Detecting:
         whole_number(self.window, "RobustUKF: window", least=2)
-        for name in ("level", "push", "damping"):
+        for name in ("significance", "push", "damping"):
             positive_number(getattr(self, name), f"RobustUKF: {name}")
-        if self.level >= 1:
-            raise InputError(f"RobustUKF: level must lie between 0 and 1, but is {self.level}.")
+        if self.significance >= 1:
+            raise InputError(f"RobustUKF: significance must lie between 0 and 1, but is {self.significance}.")
         if not (model.is_constant & (np.diag(noise.covariance()) > 0)).any():
             raise InputError("RobustUKF watches drifting constants. Give one a prior and process noise, or use po.UKF.")
         return _Detecting(self, Unscented(model, prior, noise))
@@ -64,7 +64,7 @@ class _Detecting:
         # The test sees the estimates without the pushes, or alarms would sustain themselves.
         unpushed = np.vstack([state["unpushed"], state["unpushed"][-1] + change])[-settings.window :]
         squares = FORGETTING * state["squares"] + (1 - FORGETTING) * change**2
-        threshold = walk * special.chdtri(settings.window - 1, settings.level) / (settings.window - 1)
+        threshold = walk * special.chdtri(settings.window - 1, settings.significance) / (settings.window - 1)
         alarms = (walk > 0) & (unpushed.var(axis=0, ddof=1) > threshold) & (len(unpushed) == settings.window)
         if alarms.any():
             pushed = state["mean"].copy()

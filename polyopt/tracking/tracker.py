@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from time import perf_counter
@@ -13,7 +14,7 @@ import pandas as pd
 
 from polyopt.arrays import finite_number, whole_number
 from polyopt.collocation.mesh import Mesh
-from polyopt.errors import InputError, SolveError
+from polyopt.errors import InputError, SolveError, listing
 from polyopt.process.process import Process
 from polyopt.process.scenario import Conditions
 from polyopt.solvers.threads import one_blas_thread
@@ -150,6 +151,12 @@ class Tracker:
         A time before the latest is a late sample. It is put in its place, and the samples since are used again.
         """
         began, row, entries, note = perf_counter(), self._row(time, values), self._entries, ""
+        if not entries and (stale := self._problem.stale_states(row)):
+            warnings.warn(
+                f"The first row is at {row.time:g}, and there {listing(stale)} still have their initial values, which "
+                "the model leaves earlier. Add a row, blank if need be, at the start of the run; or give them a prior.",
+                stacklevel=2,
+            )
         place = sum(entry.row.time <= row.time for entry in entries)
         rows = [row, *(entry.row for entry in entries[place:])]
         same = entries[place - 1].row if place else None

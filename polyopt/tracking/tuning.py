@@ -30,7 +30,7 @@ class NoiseTuning:
         process_noise: The best that was found, ready for `po.track`.
         cost: Its weighted sum of squares.
         track: The run with it.
-        trials: Each candidate in turn, with its `cost`, or the `failure` for which it was rejected.
+        trials: Each candidate in turn, with its `cost`, and a `note` on why it was rejected, if so.
     """
 
     process_noise: dict[str, float]
@@ -97,12 +97,12 @@ def tune_noise(
                 path = track(process, table, method, process_noise=noise, sigma=sigma, outputs=outputs, **tracking)
             _require_inside(process, path, tracking.get("bounds") or {})
         except SolveError as error:
-            trials.append(tried | {"cost": math.inf, "failure": str(error)})
+            trials.append(tried | {"cost": math.inf, "note": str(error)})
             return _REJECTED
         if path.std.isna().to_numpy().all():
             raise InputError(f"{type(method).__name__} does not use process noise. Tune a filter, such as po.EKF().")
         cost = _cost(path, specs, reference)
-        trials.append(tried | {"cost": cost, "failure": ""})
+        trials.append(tried | {"cost": cost, "note": ""})
         if not best or cost < best[0][0]:
             best[:] = [(cost, noise, path)]
         return math.log(cost + 1e-300)
@@ -113,7 +113,7 @@ def tune_noise(
     if not best:
         raise SolveError(
             f"All {len(trials)} candidates were rejected. Narrow the ranges or the prior. "
-            f"The first: {trials[0]['failure']}"
+            f"The first: {trials[0]['note']}"
         )
     cost, noise, path = best[0]
     return NoiseTuning(noise, cost, path, pd.DataFrame(trials).rename_axis("trial"))
@@ -156,6 +156,6 @@ def _cost(path: Track, sigma: Mapping[str, Any], reference: pd.DataFrame | None)
         spec = sigma[str(name)]
         if isinstance(spec, Sigma):
             sizes = values[name].groupby(level=0).mean().reindex(column.index)
-            spec = np.hypot(spec.absolute or 0.0, (spec.relative or 0.0) * sizes)
+            spec = spec._of(sizes)
         total += float(((column / spec) ** 2).sum())
     return total

@@ -44,11 +44,15 @@ def test_butyl_acrylate_with_limonene(recipe, expected):
 
 
 @pytest.mark.parametrize(
-    ("adjusted", "conditions", "expected"),
-    [(False, {"kbb": 0}, [0.423, 107500]), (False, {}, [0.225, 55280]), (True, {"kfm21": 1220}, [0.244, 72410])],
+    ("parameters", "conditions", "expected"),
+    [
+        ("initial", {"kbb": 0}, [0.423, 107500]),
+        ("initial", {}, [0.225, 55280]),
+        ("adjusted", {"kfm21": 1220}, [0.244, 72410]),
+    ],
 )
-def test_backbiting_and_degradative_transfer_slow_it(adjusted, conditions, expected):
-    table = po.simulate(po.models.ba_limonene(adjusted=adjusted), [3600], conditions, outputs=["X", "Mn"])
+def test_backbiting_and_degradative_transfer_slow_it(parameters, conditions, expected):
+    table = po.simulate(po.models.ba_limonene(parameters=parameters), [3600], conditions, outputs=["X", "Mn"])
     assert table.iloc[0].tolist() == pytest.approx(expected, rel=5e-3)
 
 

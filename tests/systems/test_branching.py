@@ -21,6 +21,10 @@ def exact(conditions=None, **train):
     return po.simulate(po.models.branching(**train), conditions=conditions).iloc[0]
 
 
+def sampled(count=100_000, seed=0, **train):
+    return po.models.sample_molecules(po.models.branching(**train), count, seed=seed)
+
+
 def agrees(values, expected, error=0.0, errors=3):
     """The mean lies within some standard errors, the reference's own included."""
     return abs(values.mean() - expected) <= errors * np.hypot(values.sem(), error)
@@ -29,7 +33,7 @@ def agrees(values, expected, error=0.0, errors=3):
 @pytest.fixture(scope="module")
 def samples():
     return {
-        (name, place): po.models.sample_molecules(large_tank=place, **constants)
+        (name, place): sampled(large_tank=place, **constants)
         for name, constants in CONDITIONS.items()
         for place in (1, 5, 10)
     }
@@ -68,11 +72,11 @@ def test_one_tank_and_a_tube_give_the_introductions_densities():
 def test_weight_average_without_scission(place, Pw):
     found = exact(large_tank=place, **NO_SCISSION)
     assert found["Pw"] == pytest.approx(Pw, abs=0.05)
-    assert agrees(po.models.sample_molecules(large_tank=place, **NO_SCISSION)["M"], found["Mw"])
+    assert agrees(sampled(large_tank=place, **NO_SCISSION)["M"], found["Mw"])
 
 
 def test_linear_chains_follow_flory():
-    sample = po.models.sample_molecules(molecules=20_000, Cb=0, Cs=0)
+    sample = sampled(count=20_000, Cb=0, Cs=0)
     for size in (200, 1000, 3000):
         assert agrees(sample["P"] > size, (1 + 0.002 * size) * np.exp(-0.002 * size))
     assert sample["Rg2"].to_numpy() == pytest.approx(sample["P"].to_numpy() / 6)
@@ -81,7 +85,7 @@ def test_linear_chains_follow_flory():
 
 def test_radius_of_gyration_in_a_tube_follows_zimm_and_stockmayer():
     """Their exact means for one to three branch points placed at random, then their approximation for more."""
-    sample = po.models.sample_molecules(tanks=40, large_share=1 / 40, conversion=0.02, Cb=0.05, Cs=0)
+    sample = sampled(tanks=40, large_share=1 / 40, conversion=0.02, Cb=0.05, Cs=0)
     for branches, g in {1: 9 / 10, 2: 29 / 35, 3: 65 / 84}.items():
         assert agrees(sample["g"][sample["branches"] == branches], g)
     many = sample[sample["branches"].between(4, 10)]
@@ -126,17 +130,36 @@ def test_trends_of_the_articles_table_3(samples, name):
 )
 def test_any_train_agrees_with_its_closed_forms(place, **train):
     train["large_tank"] = place % train["tanks"] + 1
-    sample, averages = po.models.sample_molecules(molecules=10_000, **train), exact(**train)
+    sample, averages = sampled(count=10_000, **train), exact(**train)
     assert agrees(sample["rho"], averages["rho"], errors=4)
     assert train["Cs"] or agrees(sample["P"], averages["Pw"], errors=4)
     assert sample["g"].between(0, 1 + 1e-9).all()
 
 
 def test_the_seed_decides_the_sample():
-    first, again, other = (po.models.sample_molecules(molecules=5_001, seed=seed) for seed in (1, 1, 2))
+    first, again, other = (sampled(count=5_001, seed=seed) for seed in (1, 1, 2))
     pd.testing.assert_frame_equal(first, again)
     assert len(first) == 5_001
     assert not np.isin(first["P"], other["P"]).any()
+
+
+def test_conditions_reach_the_sampler():
+    changed = po.models.sample_molecules(po.models.branching(), 500, CONDITIONS["C3"])
+    pd.testing.assert_frame_equal(changed, sampled(500, **CONDITIONS["C3"]))
+
+
+@pytest.mark.parametrize(
+    ("process", "conditions", "message"),
+    [
+        (po.models.pmma, None, "needs a model from po.models.branching"),
+        (po.models.branching, {"Cs": 0}, "Pw diverges in tank 1"),
+        (po.models.branching, {"exposure": 0.2}, "'exposure' follows from the constants"),
+        (po.models.branching, {"Cx": 0.2}, "Did you mean|Valid names"),
+    ],
+)
+def test_the_sampler_refuses(process, conditions, message):
+    with pytest.raises(po.InputError, match=message):
+        po.models.sample_molecules(process(), 100, conditions)
 
 
 def test_constants_are_recovered_from_averages():
@@ -150,7 +173,6 @@ def test_constants_are_recovered_from_averages():
     assert fit.parameters["estimate"].to_dict() == pytest.approx(truth, rel=1e-5)
 
 
-@pytest.mark.parametrize("function", ["branching", "sample_molecules"])
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -164,9 +186,9 @@ def test_constants_are_recovered_from_averages():
         ({"Cs": 0, "beta": 0.01, "large_tank": 4, "Cb": 0.08}, "Pw diverges in tank"),
     ],
 )
-def test_bad_arguments(function, arguments, message):
+def test_bad_arguments(arguments, message):
     with pytest.raises(po.InputError, match=message):
-        getattr(po.models, function)(**arguments)
+        po.models.branching(**arguments)
 
 
 def test_conditions_that_make_the_weight_average_diverge():
@@ -177,7 +199,7 @@ def test_conditions_that_make_the_weight_average_diverge():
 def test_a_gel_is_reported(monkeypatch):
     monkeypatch.setattr(sampler, "MOST_SEGMENTS", 200_000)
     with pytest.raises(po.SolveError, match=r"runs away.*gels.*Lower Cb"):
-        po.models.sample_molecules(molecules=100, beta=0.002, Cb=0.1, Cs=1e-4)
+        sampled(count=100, beta=0.002, Cb=0.1, Cs=1e-4)
 
 
 def test_case(tmp_path):

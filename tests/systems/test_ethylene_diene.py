@@ -71,7 +71,7 @@ def test_rcmr_finds_one_constant_but_not_two(run, alone, both, ratios):
     [
         (po.EKF(corrected=["Cs", "mu0", "k5", "k7"], frozen=True, bounded=True), [10.909, 7.560]),
         (po.GeometricObserver(STRUCTURE, GAINS, start=30), [10.706, 7.471]),
-        (po.GeometricObserver(STRUCTURE, GAINS, start=30, precondition=np.log(10) * 1e-3), [10.827, 7.525]),
+        (po.GeometricObserver(STRUCTURE, GAINS, start=30, preconditioner_scale=np.log(10) * 1e-3), [10.827, 7.525]),
     ],
     ids=["EKF", "plain", "preconditioned"],
 )

@@ -85,7 +85,7 @@ def test_a_singular_law_and_a_lost_state_are_flagged():
     process = po.Process(single_state(lambda m, t: 1 + m.u[t] * m.x[t], start=0.0))
     controller = po.Linearizing(process, "x", "u", 1.0, setpoint=2.0)
     run = po.closed_loop(process, controller, TIMES[:5], estimator=lambda t, *_: {"x": np.nan} if t == 0.2 else {})
-    first, second, third, fourth = run.steps["failure"]
+    first, second, third, fourth = run.steps["note"]
     assert "no effect on 'x' at 0, so the law is singular" in first
     assert "cannot be computed at 0.2" in third
     assert second == fourth == ""

@@ -56,7 +56,7 @@ def test_blocks_of_a_passive_structure_ignore_each_other_and_may_be_sampled_at_o
 
 @pytest.mark.parametrize("precondition", [None, 1.0])
 def test_the_observer_finds_a_constant(precondition):
-    observer = po.GeometricObserver(({"x": 2}, ["x", "k"]), (1.0, 0.5), precondition=precondition)
+    observer = po.GeometricObserver(({"x": 2}, ["x", "k"]), (1.0, 0.5), preconditioner_scale=precondition)
     path = po.track(DECAY, fed(0.5, 81), observer, prior={"k": (0.8, 0)}, sigma={"x": 1}, conditions={"u": 1})
     if precondition is None:
         assert path.mean["k"].iloc[-1] == pytest.approx(0.5, abs=1e-4)
@@ -88,7 +88,7 @@ def test_a_singular_structure_is_ranked_last_and_stops_its_observer():
     with pytest.raises(po.SolveError, match=r"at 0.1: .* singular, as the outputs miss a change in B\. Correct fewer"):
         po.track(SERIES, TRUTH[["A"]], po.GeometricObserver(blind, (4, 4)), prior={}, sigma={"A": 1})
     with pytest.raises(po.SolveError, match="zero pivot"):
-        po.track(SERIES, TRUTH[["B"]], po.GeometricObserver(BOTH, (4, 4), precondition=1.0), **WRONG)
+        po.track(SERIES, TRUTH[["B"]], po.GeometricObserver(BOTH, (4, 4), preconditioner_scale=1.0), **WRONG)
 
 
 @pytest.mark.parametrize(
@@ -199,7 +199,7 @@ def test_tuning_rejects_noise_that_takes_an_estimate_out_of_bounds():
     tuning = STILL | {"prior": {"x": (1, 0)}, "bounds": {"x": (0, None)}, "evaluations": 9}
     found = po.tune_noise(DECAY, table, po.EKF(), process_noise={"x": (0, 2)}, **tuning)
     assert found.track.mean["x"].min() >= 0
-    assert "leaves its bounds" in found.trials["failure"][0]
+    assert "leaves its bounds" in found.trials["note"][0]
     with pytest.raises(po.SolveError, match="candidates were rejected"):
         po.tune_noise(DECAY, table, po.EKF(), process_noise={"x": (5, 9)}, **tuning)
 
@@ -214,7 +214,7 @@ def test_tuning_rejects_noise_that_takes_an_estimate_out_of_bounds():
         (po.GeometricObserver([({"B": 1}, ["B"])] * 2, (1,)), "'B' twice"),
         (po.GeometricObserver(BOTH, (1,)), "needs a gain for each"),
         (po.GeometricObserver(BOTH, (1, -1)), "must be positive"),
-        (po.GeometricObserver(BOTH, (1, 1), precondition=True), "typical size"),
+        (po.GeometricObserver(BOTH, (1, 1), preconditioner_scale=True), "typical size"),
         (po.RCMR({"A": 3}), "'A' is a state"),
         (po.RCMR({"k1": 1}), "is its prior mean"),
         (po.RCMR({"k1": 2}, forgetting=2), "at most 1"),

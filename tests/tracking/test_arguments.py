@@ -37,3 +37,17 @@ def test_bad_input(arguments, message):
     good = {"process": LINEAR, "table": {"t": [0, 1], "y": [1, 1], "u": [0, 1]}, "method": po.EKF(), **TUNING}
     with pytest.raises(po.InputError, match=message):
         po.track(**good | arguments)
+
+
+def test_a_batch_whose_table_starts_late_is_warned_of():
+    reactor, tuning = po.models.mma(), {"prior": {"f0": (0.4, 0.2)}, "sigma": {"X": 0.01}}
+    table = po.simulate(reactor, [0, 10, 20, 30], outputs=["X"])
+    with pytest.warns(UserWarning, match="first row is at 10, and there Nm, .* still have their initial values"):
+        po.track(reactor, table.iloc[1:], po.EKF(), **tuning)
+    table.loc[0] = float("nan")
+    assert po.track(reactor, table, po.EKF(), **tuning).mean["f0"].iloc[-1] == pytest.approx(0.56, abs=0.02)
+
+
+def test_a_tank_at_rest_may_start_at_any_time(recwarn):
+    po.Tracker(po.models.pmma(), po.EKF(), prior={"UA": (1440, 100)}, sigma={"T": 0.1}).update(500.0, {"T": 351.4})
+    assert not recwarn.list

@@ -61,6 +61,7 @@ def branching(
 def averages_block(train: Train) -> Any:
     """The Pyomo model, loaded with its solution."""
     m = pyo.ConcreteModel("Branching")
+    m.train = train  # for the sampler
     m.tanks = pyo.RangeSet(train.tanks)
     absent = {"Cs": train.Cs == 0, "large_share": train.tanks == 1}
     for name, (upper, doc) in _CONSTANTS.items():

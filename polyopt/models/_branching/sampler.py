@@ -6,41 +6,35 @@ side by side, one layer of segments at a time, so every step is an array operati
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import Floats, Indices, Mask, whole_number
-from polyopt.errors import SolveError
+from polyopt.arrays import Floats, Indices, Mask, seeded, whole_number
+from polyopt.errors import InputError, SolveError
 from polyopt.models._branching.averages import averages_block
 from polyopt.models._branching.train import Train, conversions
+from polyopt.process.process import Process, require_process
+from polyopt.process.scenario import Conditions, read_conditions
 
 BATCH = 5_000  # molecules that grow side by side
 MOST_SEGMENTS = 10_000_000  # in a batch: this bounds the memory that a gel can take
 
 
 def sample_molecules(
-    *,
-    molecules: int = 100_000,
-    seed: int = 0,
-    tanks: int = 10,
-    large_tank: int = 1,
-    large_share: float = 0.5,
-    conversion: float = 0.2,
-    tau: float = 0.002,
-    beta: float = 0.0,
-    Cb: float = 0.02,
-    Cs: float = 0.001,
-    Mm: float = 28.054,
+    process: Process, count: int = 100_000, conditions: Conditions | None = None, *, seed: int = 0
 ) -> pd.DataFrame:
-    """Draw molecules from the product of the tanks that `branching` describes, with the same arguments.
+    """Draw molecules from the product of a train of tanks.
 
     Molecules are drawn by weight. So a histogram of `M` is the weight distribution, Mw is the mean of `M`,
     Mn is its harmonic mean, and the product's branching density is the mean of `rho`. docs/branching.md has the method.
 
     Args:
-        molecules: How many to draw.
+        process: A model that `branching` has made.
+        count: How many to draw.
+        conditions: Other values for its constants, such as a fit's `conditions()`.
         seed: The same seed and arguments give the same table.
 
     Returns:
@@ -52,14 +46,22 @@ def sample_molecules(
         InputError: If an argument is wrong, or Pw is known to diverge.
         SolveError: If a molecule grows without end.
     """
-    count = whole_number(molecules, "molecules")
-    rng = np.random.default_rng(whole_number(seed, "seed", least=0))
-    train = Train(tanks, large_tank, large_share, conversion, tau, beta, Cb, Cs, Mm)
-    if Cs == 0:
+    count, rng, train = (
+        whole_number(count, "count"),
+        seeded(seed),
+        getattr(require_process(process).model, "train", None),
+    )
+    if not isinstance(train, Train):
+        raise InputError(f"sample_molecules needs a model from po.models.branching, but got {process.model.name}.")
+    changes: dict[str, Any] = {q.name: value for q, value in read_conditions(process, conditions, "conditions").items()}
+    for name in changes.keys() - vars(train).keys():
+        raise InputError(f"conditions: {name!r} follows from the constants. Leave it out.")
+    train = replace(train, **changes)
+    if train.Cs == 0:
         averages_block(train)  # refuses a diverging Pw, which a sample's finite mean would hide
     batches = [_Forest(train, rng, min(BATCH, count - done)).measure() for done in range(0, count, BATCH)]
     P, branches, Rg2 = map(np.concatenate, zip(*batches, strict=True))
-    columns = {"P": P, "M": Mm * P, "branches": branches, "rho": branches / P, "Rg2": Rg2, "g": 6 * Rg2 / P}
+    columns = {"P": P, "M": train.Mm * P, "branches": branches, "rho": branches / P, "Rg2": Rg2, "g": 6 * Rg2 / P}
     return pd.DataFrame(columns).rename_axis("molecule")
 
 

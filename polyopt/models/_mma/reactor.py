@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from polyopt.arrays import whole_number
 from polyopt.errors import InputError, suggest
 from polyopt.models._mma.constants import CONSTANTS, JACKET, OPERATION, SETS
+from polyopt.models._tables import define
 from polyopt.process.process import Process
 
 CELSIUS = 273.15
@@ -87,10 +88,6 @@ def _add_state(m: Any, name: str, start: float, scale: float, doc: str, *sets: A
     (state[0, :] if sets else state[0]).fix(start)
 
 
-def _name(m: Any, name: str, rule: Callable[[Any], Any], doc: str | None = None) -> None:
-    m.add_component(name, pyo.Expression(m.t, rule=lambda m, t: rule(t), doc=doc))
-
-
 def _smooth_min(a: Any, b: Any) -> Any:
     return (a + b - pyo.sqrt((a - b) ** 2 + 0.1**2)) / 2
 
@@ -119,44 +116,44 @@ def _add_kinetics(m: Any) -> None:
         critical = 0.1856 - 2.965e-4 * (m.T[t] - CELSIUS)
         return m.f0 * pyo.exp(m.C * _smooth_min(0.0, 1 / critical - 1 / m.vf[t]))
 
-    _name(m, "_Vm", lambda t: m.Nm[t] * m.wm / _monomer_density(m.T[t]))
-    _name(m, "_Vs", lambda t: m.Ns[t] * m.ws / _solvent_density(m, m.T[t]))
-    _name(m, "_Vp", lambda t: m.L1[t] * m.wm / (1195 - 0.33 * (m.T[t] - CELSIUS)))
-    _name(m, "V", lambda t: m._Vm[t] + m._Vs[t] + m._Vp[t] + m.Ni[t] * m.wi / m.rho_i, "Volume [L]")
-    _name(m, "vf", free_volume, "Free volume [-]")
-    _name(m, "gt", gel, "Gel effect on termination [-]")
-    _name(
+    define(m, "_Vm", lambda t: m.Nm[t] * m.wm / _monomer_density(m.T[t]))
+    define(m, "_Vs", lambda t: m.Ns[t] * m.ws / _solvent_density(m, m.T[t]))
+    define(m, "_Vp", lambda t: m.L1[t] * m.wm / (1195 - 0.33 * (m.T[t] - CELSIUS)))
+    define(m, "V", lambda t: m._Vm[t] + m._Vs[t] + m._Vp[t] + m.Ni[t] * m.wi / m.rho_i, "Volume [L]")
+    define(m, "vf", free_volume, "Free volume [-]")
+    define(m, "gt", gel, "Gel effect on termination [-]")
+    define(
         m,
         "gp",
         lambda t: pyo.exp(_smooth_min(0.0, math.log(7.1e-5) + 171.53 * (m.vf[t] + m.sp))),
         "Glass effect on propagation [-]",
     )
-    _name(m, "f", efficiency, "Initiator efficiency [-]")
-    _name(m, "kd", lambda t: arrhenius("d", t), "Initiator decomposition [1/min]")
-    _name(m, "kp", lambda t: arrhenius("p", t) * m.gp[t], "Propagation [L/(mol min)]")
-    _name(m, "kt", lambda t: arrhenius("t", t) * m.gt[t], "Termination [L/(mol min)]")
-    _name(m, "kfm", lambda t: arrhenius("fm", t), "Transfer to monomer [L/(mol min)]")
-    _name(m, "kfs", lambda t: arrhenius("fs", t), "Transfer to solvent [L/(mol min)]")
+    define(m, "f", efficiency, "Initiator efficiency [-]")
+    define(m, "kd", lambda t: arrhenius("d", t), "Initiator decomposition [1/min]")
+    define(m, "kp", lambda t: arrhenius("p", t) * m.gp[t], "Propagation [L/(mol min)]")
+    define(m, "kt", lambda t: arrhenius("t", t) * m.gt[t], "Termination [L/(mol min)]")
+    define(m, "kfm", lambda t: arrhenius("fm", t), "Transfer to monomer [L/(mol min)]")
+    define(m, "kfs", lambda t: arrhenius("fs", t), "Transfer to solvent [L/(mol min)]")
     # The floor keeps the root's derivative finite without initiator.
-    _name(
+    define(
         m,
         "P0",
         lambda t: pyo.sqrt(abs(2 * m.f[t] * m.kd[t] * m.Ni[t] / (m.V[t] * m.kt[t])) + 1e-30),
         "Live chains [mol/L]",
     )
-    _name(m, "_transfer", lambda t: m.kfm[t] * m.Nm[t] + m.kfs[t] * m.Ns[t])
-    _name(m, "_termination", lambda t: m.kt[t] * m.P0[t] * m.V[t])
+    define(m, "_transfer", lambda t: m.kfm[t] * m.Nm[t] + m.kfs[t] * m.Ns[t])
+    define(m, "_termination", lambda t: m.kt[t] * m.P0[t] * m.V[t])
 
     def stopping(t: Any) -> Any:
         stops = m._transfer[t] + m._termination[t]
         return stops / (m.kp[t] * m.Nm[t] + stops)
 
-    _name(m, "q", stopping, "Chance that a live chain stops rather than grows [-]")
+    define(m, "q", stopping, "Chance that a live chain stops rather than grows [-]")
     # Dead chains that form from one live chain, and live chains that combine, in mol/min.
-    _name(m, "_S", lambda t: (m._transfer[t] + (1 - m.c) * m._termination[t]) * m.P0[t])
-    _name(m, "_G", lambda t: m.c * m._termination[t] * m.P0[t])
-    _name(m, "_D", lambda t: m.Fout[t] / 1000 / m.V[t])
-    _name(m, "_use", lambda t: (m.kp[t] + m.kfm[t]) * m.P0[t] * m.Nm[t])
+    define(m, "_S", lambda t: (m._transfer[t] + (1 - m.c) * m._termination[t]) * m.P0[t])
+    define(m, "_G", lambda t: m.c * m._termination[t] * m.P0[t])
+    define(m, "_D", lambda t: m.Fout[t] / 1000 / m.V[t])
+    define(m, "_use", lambda t: (m.kp[t] + m.kfm[t]) * m.P0[t] * m.Nm[t])
 
 
 def _add_balances(m: Any) -> None:
@@ -185,10 +182,10 @@ def _add_balances(m: Any) -> None:
     m._moment = pyo.Expression(
         m.t, range(3), rule=lambda m, t, k: m.component(f"L{k}")[t] + INSTANT * m._formation[t, k]
     )
-    _name(m, "X", lambda t: 1 - (m.Nm[t] + m.Nout[t]) / (m.Nm[0] + m.Nfed[t]), "Conversion [-]")
-    _name(m, "Mn", lambda t: m.wm / 1000 * m._moment[t, 1] / m._moment[t, 0], "Number-average molar mass [kg/mol]")
-    _name(m, "Mw", lambda t: m.wm / 1000 * m._moment[t, 2] / m._moment[t, 1], "Weight-average molar mass [kg/mol]")
-    _name(m, "polymer", lambda t: m.wm * m.L1[t], "Polymer in the reactor [g]")
+    define(m, "X", lambda t: 1 - (m.Nm[t] + m.Nout[t]) / (m.Nm[0] + m.Nfed[t]), "Conversion [-]")
+    define(m, "Mn", lambda t: m.wm / 1000 * m._moment[t, 1] / m._moment[t, 0], "Number-average molar mass [kg/mol]")
+    define(m, "Mw", lambda t: m.wm / 1000 * m._moment[t, 2] / m._moment[t, 1], "Weight-average molar mass [kg/mol]")
+    define(m, "polymer", lambda t: m.wm * m.L1[t], "Polymer in the reactor [g]")
 
 
 def _add_distribution(m: Any, edges: list[float]) -> None:

@@ -1,0 +1,39 @@
+"""A point at which a fit has converged, and the signs that it may be a false one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from scipy import special
+
+from polyopt.estimation.iterate import Iterate
+from polyopt.estimation.precision import Precision
+
+SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
+
+
+@dataclass
+class Optimum:
+    iterate: Iterate
+    precision: Precision
+    mesh_error: float  # the largest, in standard deviations
+    mesh_tolerance: float
+
+    @property
+    def flaws(self) -> int:
+        """Signs of a point that only the discretised equations allow; it may well have the lower sum of squares."""
+        return (self.mesh_error > self.mesh_tolerance) + bool(self.iterate.outside_bounds)
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether it looks enough like a false minimum to pay for another start."""
+        iterate, problem = self.iterate, self.iterate.problem
+        if self.precision.is_saddle:
+            return True
+        misfit = problem.sigma_known and special.chdtrc(max(problem.dof, 1), iterate.sum_of_squares) < 1e-3
+        unexplained = not problem.sigma_known and iterate.noise > 0.1 * iterate.data_size
+        if problem.learns_noise:
+            unexplained = iterate.data_size < 10
+        return iterate.variables <= SMALL and bool(
+            misfit or unexplained or iterate.outside_bounds or self.precision.loose.any()
+        )
