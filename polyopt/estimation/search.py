@@ -32,6 +32,7 @@ USELESS_ERROR = 1.0
 # In standard errors, where a solve stops: for each experiment before the first refinement; and in a small problem.
 ROUGH_STEP, FINEST_STEP = 1.0, 1e-8
 MOST_RETRIES = 4
+MOST_MENDINGS = 3
 MOST_REWEIGHTINGS = 300
 
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3}
@@ -109,13 +110,16 @@ class Search:
         is_first = not warm
         rough = is_first and self.mesh.refine and any(block.grids for block in iterate.blocks)
         loose = np.zeros(len(iterate.unknowns), dtype=bool)
-        retries, reweightings = MOST_RETRIES, MOST_REWEIGHTINGS
+        retries, reweightings, mendings = MOST_RETRIES, MOST_REWEIGHTINGS, MOST_MENDINGS
         history: list[float] = []  # the mesh's error after each solve
         while True:
             may_use_ipopt = iterate.variables <= MOST_FOR_IPOPT
             uses_ipopt = self.solver is not None or (may_use_ipopt and (by_ipopt or retries < MOST_RETRIES - 1))
             if not uses_ipopt:
                 stepped, succeeded = self._step(iterate, rough, loose, is_guided and is_first)
+                if not (succeeded or is_first) and mendings and (mended := self._mended(stepped)):
+                    iterate, mendings = mended, mendings - 1
+                    continue
                 stopped = "Newton's method stalled"
                 uses_ipopt = not succeeded and not is_first and may_use_ipopt
                 iterate = iterate if uses_ipopt else stepped
@@ -182,6 +186,13 @@ class Search:
         (succeeded, iterations), blocks = self.team.on(iterate.problem, iterate.blocks, work)
         self.iterations += iterations
         return Iterate(iterate.problem, blocks), succeeded
+
+    def _mended(self, iterate: Iterate) -> Iterate | None:
+        """One experiment whose mesh no longer suits it stalls the steps of all."""
+        if not (self.mesh.refine and any(block.grids for block in iterate.blocks)):
+            return None
+        helped, blocks = self.team.on(iterate.problem, iterate.blocks, lambda: any(self.team.ask("mend", self.mesh)))
+        return Iterate(iterate.problem, blocks) if helped else None
 
     def _solve(self, iterate: Iterate, options: Mapping[str, Any], held: Mask) -> tuple[Iterate, Outcome]:
         # Along the measurements the residuals start at zero, and say nothing of the noise. And a

@@ -160,6 +160,14 @@ class Share:
         if len(blocks) > MANY_BLOCKS:
             return_free_pages()
 
+    def mend(self, mesh: Mesh) -> bool:
+        """Simulate each block anew whose equations cannot be solved where it is. Returns whether that helped any."""
+        blocks = self._blocks
+        with np.errstate(all="ignore"):
+            mended = [block if block.solved() else starts.remeshed(block, mesh) or block for block in blocks]
+        self._replace(mended)
+        return any(old is not new for old, new in zip(blocks, mended, strict=True))
+
     def assess(self, noise: float) -> None:
         """Do here what the fit will ask of the blocks, so that it need not build their equations."""
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import polyopt as po
 from polyopt.estimation.search import Search
+from polyopt.solvers.progress import Progress
 from polyopt.solvers.schur import Quadratic
 from tests.conftest import ROOT
 from tests.reactors import series, series_solution, single_state
@@ -72,6 +73,25 @@ def test_a_start_on_a_plateau():
     frozen = unknowns | {"Tgs": po.Parameter(650, log=True)}
     fits = [po.fit(reactor, runs, starts, data["SIGMA"]) for starts in (unknowns, frozen)]
     assert fits[1].sum_of_squares == pytest.approx(fits[0].sum_of_squares, rel=1e-4)
+
+
+def test_an_experiment_that_outgrows_its_mesh_gets_a_new_one(monkeypatch):
+    """After the first step, the coldest run's collocation equations have no solution on its first mesh."""
+    monkeypatch.delattr(Search, "_solve")
+    stages = []
+    monkeypatch.setattr(Progress, "stage", lambda _, label: stages.append(label))
+    quoted = pd.read_csv(ROOT / "data" / "nba" / "shamsabadi2016_quoted_conversions.csv").query("relation == 'about'")
+    last = quoted.groupby("temperature_C").last().loc[[160, 180]]
+    runs = [
+        po.Experiment({"t": [60 * row.time_min], "X": [row.conversion]}, {"T": row.Index + 273.15})
+        for row in last.itertuples()
+    ]
+    estimate, sigma = {"ki": po.Parameter(1e-13, log=True, local=True)}, {"X": po.Sigma(relative=0.1)}
+    fit = po.fit(po.models.nba(), runs, estimate, sigma, conditions={"E_ki": 0})
+    assert sum(label.startswith("start") for label in stages) == 1
+    for run in runs:
+        simulated = po.simulate(po.models.nba(), run.table["t"], fit.conditions(run), outputs=["X"])
+        assert simulated["X"].tolist() == pytest.approx(run.table["X"].tolist(), rel=2e-3)
 
 
 def test_an_experiment_that_cannot_be_solved_is_named_and_left_out_only_on_request():
