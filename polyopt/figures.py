@@ -37,6 +37,12 @@ def panels(count: int, across: int, height: float) -> tuple[Any, list[Any]]:
     return figure, [figure.add_subplot(down, across, i + 1) for i in range(count)]
 
 
+def label_bins(axes: Any, family: str, ylabel: str) -> None:
+    """The axes of a distribution, with no more ticks than can be read."""
+    ticks = axes.get_xticks()
+    axes.set(xlabel=f"index of {family}", ylabel=ylabel, xticks=ticks[:: math.ceil(len(ticks) / 10)])
+
+
 def with_unit(name: str, unit: str) -> str:
     return name if unit in ("", "-") else f"{name} [{unit}]"
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from polyopt.errors import SolveError
-from polyopt.figures import FEWEST_BINS, MOST_PANELS, panels, with_unit
+from polyopt.figures import FEWEST_BINS, MOST_PANELS, label_bins, panels, with_unit
 from polyopt.process.graph import Quantity
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ class FitPlots:
             for experiment, points in own.groupby("experiment", sort=False):
                 axes.plot(points["member"], points["predicted"], color=self._colours[experiment], linewidth=1)
             self._scatter(axes, own, "member", "measured")
-            axes.set(xlabel=f"index of {family}", ylabel=self._label(family, self._quantities[own["name"].iloc[0]]))
+            label_bins(axes, family, self._label(family, self._quantities[own["name"].iloc[0]]))
         return _with_legend(figure)
 
     def _parity(self, rows: pd.DataFrame) -> Any:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from polyopt.figures import FEWEST_BINS, panels, with_unit
+from polyopt.figures import FEWEST_BINS, label_bins, panels, with_unit
 from polyopt.optimization.block import targets_at
 from polyopt.optimization.goals import Summand
 from polyopt.process.profile import Profile
@@ -64,4 +64,4 @@ def _distribution(axes: Any, name: str, summands: list[Summand], recipe: Recipe)
     for member, summand, (positions, _) in zip(members, summands, ends, strict=True):
         if summand.target is not None:
             axes.plot([member], np.ravel(targets_at(summand, positions[-1:])), "kx")
-    axes.set(xlabel=f"index of {name}", ylabel=with_unit(f"final {name}", summands[0].quantity.unit))
+    label_bins(axes, name, with_unit(f"final {name}", summands[0].quantity.unit))

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from polyopt.figures import FEWEST_BINS, panels, with_unit
+from polyopt.figures import FEWEST_BINS, label_bins, panels, with_unit
 from polyopt.process.process import Process
 
 
@@ -24,7 +24,7 @@ def simulation_figure(process: Process, table: pd.DataFrame) -> Any:
         unit, members = process._matches(names[0])[0].unit, [name[len(family) + 1 : -1] for name in names]
         if len(names) >= FEWEST_BINS:
             axes.bar(members, table[names].iloc[-1], alpha=0.6)
-            axes.set(xlabel=f"index of {family}", ylabel=with_unit(f"final {family}", unit))
+            label_bins(axes, family, with_unit(f"final {family}", unit))
             continue
         lines = axes.plot(table[names], linewidth=1.2)
         axes.set(xlabel=with_unit(axis.local_name, axis.position.unit), ylabel=with_unit(family, unit))
