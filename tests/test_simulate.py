@@ -168,6 +168,23 @@ def test_an_implicit_variable_follows_a_step_at_the_last_time():
     assert fit.parameters["estimate"]["k"] == pytest.approx(1)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_bounds_choose_the_root_where_two_cross(sign):
+    """z^2 = (x - 1/2)^2 with x = 1 - t. The smooth branch changes its sign at t = 1/2, and the bounded one does not."""
+    m = single_state(lambda m, t: -m.k)
+    m.z = pyo.Var(m.t, initialize=sign, bounds=(0, None) if sign > 0 else (None, 0))
+    m.square = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] ** 2 == (m.x[t] - 0.5) ** 2)
+    assert_allclose(po.simulate(po.Process(m), [0.25, 0.75, 1])["z"], sign * np.array([0.25, 0.25, 0.5]), rtol=1e-7)
+
+
+def test_an_implicit_variable_with_no_root_inside_its_bounds_is_named():
+    m = decay()
+    m.z = pyo.Var(m.t, bounds=(0.8, 2))
+    m.cube = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] ** 3 == m.x[t])
+    with pytest.raises(po.SolveError, match=r"variable z has left its bounds by t = 0\.[7-9].* Widen"):
+        po.simulate(po.Process(m), [0.5, 0.75, 1.25], {"u": 0})
+
+
 @pytest.mark.parametrize(
     ("residual", "start", "upper", "root"),
     [

@@ -7,9 +7,8 @@ import io
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial
 
-import casadi as ca
 import numpy as np
 
 from polyopt.arrays import Floats, Mask
@@ -17,18 +16,13 @@ from polyopt.errors import SolveError, listing
 from polyopt.process.graph import Quantity, Ref, Role
 from polyopt.process.profile import Profile
 from polyopt.process.scenario import Scenario
-from polyopt.process.symbols import BoundFunction, Formula
 from polyopt.process.system import Zone
 from polyopt.simulation.newton import Bounds, find_root
+from polyopt.simulation.piece import bound_integrator, outside, piece_parameters, with_fallbacks
 
 # Fractions of a piece at which its path is recorded: dense at first, where fast transients lie.
 _FINE = tuple(np.concatenate([np.geomspace(1e-8, 1 / 64, 61)[:-1], np.arange(8, 513) / 512]))
 MOST_RESCALINGS = 6
-# A piece is mapped to [0, SPAN], as CasADi takes times within 1e-9 of each other for the same.
-SPAN = 2.0**40
-# Where an equation holds the position itself, no step is longer than this share of a piece.
-LONGEST_STEP = 1 / 500
-CREEPING_STEP = 1e-30
 # Recorded beside any wanted positions, so that a short-lived state's true size is seen.
 _PROBES = np.array([1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.6])
 _COARSE = tuple(np.arange(1, 17) / 16)
@@ -53,77 +47,6 @@ class Path:
     @staticmethod
     def join(paths: Sequence[Path]) -> Path:
         return Path(np.concatenate([p.positions for p in paths]), np.concatenate([p.values for p in paths]))
-
-
-@lru_cache(maxsize=64)
-def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
-    """The DAE over a piece mapped to [0, SPAN], with scaled variables and inputs that are linear in it.
-
-    A guided state ignores its equation and follows a given slope. The equations see no state below its floor.
-    """
-    count, others = rates.size, rates.arity - rates.size
-    s, x, z = ca.SX.sym("s"), ca.SX.sym("x", states), ca.SX.sym("z", count - states)
-    sizes = {
-        "length": 1,
-        "scale": count,
-        "first": others,
-        "change": others,
-        "guided": states,
-        "slope": states,
-        "floor": states,
-    }
-    p = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
-    both = rates.function(
-        ca.vertcat(ca.vertcat(ca.fmax(x, p["floor"]), z) * p["scale"], p["first"] + s / SPAN * p["change"])
-    )
-    slopes = ca.if_else(p["guided"], p["slope"], both[:states, 0]) * (p["length"] / SPAN) / p["scale"][:states, 0]
-    return {"t": s, "x": x, "z": z, "p": ca.vertcat(*p.values()), "ode": slopes, "alg": both[states:, 0]}
-
-
-@lru_cache(maxsize=256)
-def piece_integrator(
-    rates: Formula,
-    states: int,
-    grid: tuple[float, ...],
-    tolerance: float,
-    creeping: bool = False,
-    hurried: bool = False,
-) -> ca.Function:
-    """From scaled states, a guess of the scaled algebraic variables and `piece_parameters`, to both on the grid."""
-    options = {
-        "reltol": tolerance,
-        "abstol": tolerance * 1e-2,
-        "max_num_steps": 2_000 if hurried else 50_000,
-        # By default any pivot under 1e-12 counts as singular, whatever the equation's size.
-        "linear_solver_options": {"eps": 1e-100},
-        "show_eval_warnings": False,
-        "disable_internal_warnings": True,
-    }
-    if rates.size in rates.function.jac_sparsity(0, 0).get_col():  # or it could step over a brief pulse
-        options["max_step_size"] = SPAN * LONGEST_STEP
-    if creeping:
-        options |= {"step0": SPAN * CREEPING_STEP, "calc_ic": False}
-    solver = "idas" if rates.size > states else "cvodes"
-    integrator = ca.integrator("zone", solver, _dae(rates, states), 0.0, [SPAN * share for share in grid], options)
-    inputs = ["x0", "z0", "p"]
-    symbols = [ca.MX.sym(name, integrator.sparsity_in(name)) for name in inputs]
-    result = integrator(**dict(zip(inputs, symbols, strict=True)))
-    return ca.Function("zone", symbols, [ca.vertcat(result["xf"], result["zf"])])
-
-
-@lru_cache(maxsize=256)
-def _integrator(
-    rates: Formula, states: int, grid: tuple[float, ...], tolerance: float, creeping: bool, hurried: bool
-) -> BoundFunction:
-    return BoundFunction(piece_integrator(rates, states, grid, tolerance, creeping, hurried))
-
-
-def piece_parameters(
-    length: float, scale: Floats, first: Floats, change: Floats, states: int, guidance: Floats | None = None
-) -> Floats:
-    """`guidance` holds which states are guided, and their slopes."""
-    guidance = np.zeros((2, states)) if guidance is None else guidance
-    return np.concatenate([[length], scale, first, change, *guidance, np.full(states, -np.inf)])
 
 
 def guesses(quantities: Sequence[Quantity]) -> Floats:
@@ -173,6 +96,7 @@ class ZoneIntegrator:
         self._others = zone.rates.args[len(zone.variables) :]
         self._varying = [i for i, ref in enumerate(self._others) if scenario.is_given(ref) and scenario.varies(ref)]
         self._algebraic = guesses(zone.algebraics) if algebraics is None else algebraics
+        self._bounds = bounds_of(zone.algebraics)
         self._scale: Floats | None = None
 
     def advance(self, states: Floats, known: Mapping[Ref, float], first: float, last: float) -> Path:
@@ -262,22 +186,11 @@ class ZoneIntegrator:
                 target = np.searchsorted(guide.times, end)
                 guidance[:, i] = 1.0, (guide.values[target] - states[i]) / (guide.times[target] - start)
         parameters = piece_parameters(length, self._scale, first, change, len(states), guidance)
-        values = self._integrate(tuple(grid), initial, parameters)
-        if values is None and zone.algebraics:
-            # One may rise like the root of time, as quasi-steady radicals do when the first initiator arrives.
-            values = self._integrate(tuple(grid), initial, parameters, creeping=True)
+        attempt = partial(self._integrate, tuple(grid), initial)
+        values = with_fallbacks(attempt, parameters, states, self._scale, self._bounds, self._tolerance)
         if values is None:
-            # Rounding takes a used-up species just below zero, where a root of it is NaN.
-            positive, floored = states > 0, parameters.copy()
-            floored[len(floored) - len(states) :][positive] = 1e-40
-            values = self._integrate(tuple(grid), initial, floored) if positive.any() else None
-            if values is not None:
-                species = values[:, : len(states)]
-                if (species / self._scale[: len(states)])[:, positive].min() < -1e3 * self._tolerance:
-                    values = None
-                else:
-                    species[:, positive] = species[:, positive].clip(min=0.0)
-        if values is None:
+            if zone.algebraics and (unbounded := attempt(parameters)) is not None:
+                self._check_bounds(unbounded, positions)
             raise self._failure(initial, parameters, first, change, start, length)
         return Path(np.append(start, positions), np.vstack([initial, values]))
 
@@ -286,7 +199,7 @@ class ZoneIntegrator:
     ) -> Floats | None:
         assert self._scale is not None
         count = len(self.zone.states)
-        integrator = _integrator(self.zone.rates, count, grid, self._tolerance, creeping, self._hurried)
+        integrator = bound_integrator(self.zone.rates, count, grid, self._tolerance, creeping, self._hurried)
         scaled = initial / self._scale
         try:
             with contextlib.redirect_stderr(io.StringIO()):  # SUNDIALS's own account names nothing
@@ -305,7 +218,7 @@ class ZoneIntegrator:
                 np.concatenate([states, self._algebraic, others]),
                 floors(zone.algebraics, guesses(zone.algebraics)),
             )
-            root = find_root(zone.balances, arguments, places, floor, bounds_of(zone.algebraics))
+            root = find_root(zone.balances, arguments, places, floor, self._bounds)
             if root is None:
                 raise SolveError(
                     f"The equations {listing(zone.equations[len(states) :])} have no solution for "
@@ -314,6 +227,18 @@ class ZoneIntegrator:
                 )
             self._algebraic = root[list(places)]
         return self._algebraic
+
+    def _check_bounds(self, values: Floats, positions: Floats) -> None:
+        zone, count = self.zone, len(self.zone.states)
+        assert self._scale is not None
+        beyond = np.argwhere(outside(values[:, count:], self._bounds, self._scale[count:], self._tolerance))
+        if len(beyond):
+            row, i = beyond[0]
+            raise SolveError(
+                f"The implicit variable {zone.algebraics[i].name} has left its bounds by {zone.axis.name} = "
+                f"{positions[row]:.5g}, and no root inside them is found. Widen the bounds, or check the conditions.",
+                {q.name: float(value) for q, value in zip(zone.variables, values[row], strict=True)},
+            )
 
     def _failure(
         self, initial: Floats, parameters: Floats, first: Floats, change: Floats, start: float, length: float

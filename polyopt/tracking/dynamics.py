@@ -17,12 +17,19 @@ from polyopt.errors import InputError
 from polyopt.process.graph import Quantity, Ref, Where
 from polyopt.process.scenario import Scenario
 from polyopt.process.symbols import BoundFunction, Formula, column
-from polyopt.simulation.integrator import bounds_of, floors, guesses, piece_integrator, piece_parameters
+from polyopt.simulation.integrator import bounds_of, floors, guesses
 from polyopt.simulation.newton import find_root
+from polyopt.simulation.piece import outside, piece_integrator, piece_parameters, with_fallbacks
 from polyopt.simulation.stepper import Stepper
 from polyopt.tracking.interfaces import Leg, Sample
 
 TOLERANCE = 1e-9
+GROWTH = 16.0  # sizes move in steps of this factor, as each change costs a solver time
+
+
+def grown(usual: Floats, values: Floats) -> Floats:
+    """Typical sizes: the usual ones, unless the values have outgrown them, as a batch's moments do."""
+    return usual * GROWTH ** np.floor(np.log(np.maximum(np.abs(values) / usual, 1.0)) / np.log(GROWTH))
 
 
 class Dynamics:
@@ -85,7 +92,7 @@ class Dynamics:
             Formula((), ca.Function("formula", [arguments], [ca.densify(part)]))
             for part in (ca.vertcat(f, g), g, applied(seen))
         )
-        self._guess = guesses(self.algebraics)
+        self._guess, self._roots = guesses(self.algebraics), bounds_of(self.algebraics)
         self._bound: dict[tuple[Any, ...], BoundFunction] = {}
 
     def arguments(self, members: Floats, time: float, inputs: Floats) -> Floats:
@@ -95,9 +102,7 @@ class Dynamics:
         rows = np.hstack([members, np.tile(rest, (len(members), 1))])
         places = range(count, count + len(self.algebraics))
         for row in rows if self.algebraics else ():
-            root = find_root(
-                self.balances, row, places, floors(self.algebraics, self._guess), bounds_of(self.algebraics)
-            )
+            root = find_root(self.balances, row, places, floors(self.algebraics, self._guess), self._roots)
             row[:] = np.nan if root is None else root
         return rows
 
@@ -121,13 +126,12 @@ class Dynamics:
     def scales(self) -> Floats:
         return np.concatenate([self.scale, np.where(self._guess != 0, np.abs(self._guess), 1.0)])
 
-    def _integrate(
-        self, members: Floats, leg: Leg, grid: tuple[float, ...], linear: tuple[int, ...] = ()
-    ) -> list[Floats] | None:
-        """All members in one compiled call, each with its own steps. `linear` asks for these sensitivities."""
-        count, key = len(self.names), (len(members), grid, linear)
+    def _integrator(
+        self, members: int, grid: tuple[float, ...], linear: tuple[int, ...], creeping: bool
+    ) -> BoundFunction:
+        count, key = len(self.names), (members, grid, linear, creeping)
         if key not in self._bound:
-            function = piece_integrator(self.rates, count, grid, TOLERANCE)
+            function = piece_integrator(self.rates, count, grid, TOLERANCE, creeping)
             if linear:
                 symbols = function.mx_in()
                 result = function(*symbols)
@@ -137,29 +141,47 @@ class Dynamics:
                     else ca.jtimes(result[:count], symbols[0], ca.DM(np.eye(count)[:, linear]))
                 )
                 function = ca.Function("linear", symbols, [result, ca.densify(slopes.T)])
-            self._bound[key] = BoundFunction(function.map(len(members)))
+            self._bound[key] = BoundFunction(function.map(members))
+        return self._bound[key]
+
+    def _integrate(
+        self, members: Floats, leg: Leg, grid: tuple[float, ...], linear: tuple[int, ...] = ()
+    ) -> Floats | None:
+        """All members in one compiled call, each with its own steps.
+
+        A row holds x and z of one member at one share of the leg, and then the scaled sensitivities to `linear`.
+        """
+        count = len(self.names)
         start = self.arguments(members, leg.start, leg.first)[:, : len(self.scales)] / self.scales
         length = leg.end - leg.start
         change = np.append(length * (1 - 1e-13), leg.last - leg.first)
-        parameters = piece_parameters(length, self.scales, np.append(leg.start, leg.first), change, count)
-        try:
-            with contextlib.redirect_stderr(io.StringIO()):
-                return self._bound[key](
-                    start[:, :count].ravel(), start[:, count:].ravel(), np.tile(parameters, len(members))
-                )
-        except RuntimeError:
+        usual = piece_parameters(length, self.scales, np.append(leg.start, leg.first), change, count)
+
+        def attempt(parameters: Floats, creeping: bool) -> Floats | None:
+            integrator = self._integrator(len(members), grid, linear, creeping)
+            try:
+                with contextlib.redirect_stderr(io.StringIO()):
+                    values, *slopes = integrator(
+                        start[:, :count].ravel(), start[:, count:].ravel(), np.tile(parameters, len(members))
+                    )
+            except RuntimeError:
+                return None
+            return np.hstack([values.reshape(-1, len(self.scales)) * self.scales, *(s.reshape(1, -1) for s in slopes)])
+
+        if not np.isfinite(start).all():
             return None
+        if len(members) == 1:
+            return with_fallbacks(attempt, usual, members[0], self.scales, self._roots, TOLERANCE)
+        values = attempt(usual, False)
+        astray = values is None or outside(values[:, count:], self._roots, self.scales[count:], TOLERANCE).any()
+        return None if astray else values
 
     def path(self, x: Floats, leg: Leg, grid: tuple[float, ...]) -> Floats:
         """x and z at these shares of a leg in continuous time."""
         if leg.end == leg.start:
             return np.tile(self.arguments(x[None], leg.start, leg.first)[0, : len(self.scales)], (len(grid), 1))
         result = self._integrate(x[None], leg, grid)
-        return (
-            np.full((len(grid), len(self.scales)), np.nan)
-            if result is None
-            else result[0].reshape(len(grid), -1) * self.scales
-        )
+        return np.full((len(grid), len(self.scales)), np.nan) if result is None else result
 
     def advance(self, members: Floats, leg: Leg) -> Floats:
         count = len(self.names)
@@ -168,9 +190,9 @@ class Dynamics:
         if self.zone is None:
             return self.rates.over(self.arguments(members, leg.start, leg.first))[:, :count]
         result = self._integrate(members, leg, (1.0,))
-        if result is None:  # one failure spoils the batch
+        if result is None and len(members) > 1:  # one failure spoils the batch
             return np.array([self.path(x, leg, (1.0,))[0, :count] for x in members])
-        return result[0].reshape(len(members), -1)[:, :count] * self.scale
+        return np.full((1, count), np.nan) if result is None else result[:, :count]
 
     def advance_linear(self, x: Floats, leg: Leg, columns: Indices | None = None) -> tuple[Floats, Floats]:
         """The next x, and its derivatives in x. Only `columns` of them need be right, which saves time."""
@@ -183,10 +205,21 @@ class Dynamics:
         wanted = list(range(count)) if columns is None else sorted(columns.tolist())
         result = self._integrate(x[None], leg, (1.0,), linear=tuple(wanted))
         if result is None:
-            return np.full(count, np.nan), np.full((count, count), np.nan)
+            return self._differences(x, leg, wanted)
         transition = np.zeros((count, count))
-        transition[:, wanted] = result[1].reshape(count, len(wanted))
-        return result[0][:count] * self.scale, transition * self.scale[:, None] / self.scale
+        transition[:, wanted] = result[0, len(self.scales) :].reshape(count, len(wanted))
+        return result[0, :count], transition * self.scale[:, None] / self.scale
+
+    def _differences(self, x: Floats, leg: Leg, wanted: list[int]) -> tuple[Floats, Floats]:
+        """For a leg that starts where a slope is infinite, as that of a root at zero, which stops the sensitivities."""
+        following, transition = self.advance(x[None], leg)[0], np.zeros((len(x), len(x)))
+        if not np.isfinite(following).all():
+            return following, transition + np.nan
+        for i in wanted:
+            moved = x.copy()
+            moved[i] += np.sqrt(TOLERANCE) * max(abs(x[i]), self.scale[i])
+            transition[:, i] = (self.advance(moved[None], leg)[0] - following) / (moved[i] - x[i])
+        return following, transition
 
     def advance_frozen(self, x: Floats, leg: Leg) -> tuple[Floats, Floats]:
         """As `advance_linear`, but as if the Jacobian stayed what it is at the leg's start."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from polyopt.arrays import Floats, Mask
 from polyopt.process.symbols import BoundFunction, column
-from polyopt.simulation.integrator import LONGEST_STEP
+from polyopt.simulation.piece import LONGEST_STEP
 from polyopt.tracking.dynamics import Dynamics
 from polyopt.tracking.interfaces import Leg
 from polyopt.tracking.reduced_design import Design

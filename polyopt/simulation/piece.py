@@ -1,0 +1,148 @@
+"""A DAE over one piece, in which its inputs are linear: the compiled integrator, and what to try if it fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from polyopt.arrays import Floats, Mask
+from polyopt.process.symbols import BoundFunction, Formula
+from polyopt.simulation.newton import Bounds
+
+# A piece is mapped to [0, SPAN], as CasADi takes times within 1e-9 of each other for the same.
+SPAN = 2.0**40
+# Where an equation holds the position itself, no step is longer than this share of a piece.
+LONGEST_STEP = 1 / 500
+CREEPING_STEP = 1e-30
+
+
+@lru_cache(maxsize=64)
+def _dae(rates: Formula, states: int) -> dict[str, ca.SX]:
+    """The DAE over a piece mapped to [0, SPAN], with scaled variables and inputs that are linear in it.
+
+    A guided state ignores its equation and follows a given slope. The equations see no state below its floor,
+    and see an algebraic variable mirrored at its bounds, so that each root stands for one inside them.
+    """
+    count, others = rates.size, rates.arity - rates.size
+    s, x, z = ca.SX.sym("s"), ca.SX.sym("x", states), ca.SX.sym("z", count - states)
+    sizes = {
+        "length": 1,
+        "scale": count,
+        "first": others,
+        "change": others,
+        "guided": states,
+        "slope": states,
+        "lower": count - states,
+        "upper": count - states,
+        "floor": states,
+    }
+    p = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
+    mirrored = ca.if_else(z < p["lower"], 2 * p["lower"] - z, ca.if_else(z > p["upper"], 2 * p["upper"] - z, z))
+    both = rates.function(
+        ca.vertcat(ca.vertcat(ca.fmax(x, p["floor"]), mirrored) * p["scale"], p["first"] + s / SPAN * p["change"])
+    )
+    slopes = ca.if_else(p["guided"], p["slope"], both[:states, 0]) * (p["length"] / SPAN) / p["scale"][:states, 0]
+    return {"t": s, "x": x, "z": z, "p": ca.vertcat(*p.values()), "ode": slopes, "alg": both[states:, 0]}
+
+
+@lru_cache(maxsize=256)
+def piece_integrator(
+    rates: Formula,
+    states: int,
+    grid: tuple[float, ...],
+    tolerance: float,
+    creeping: bool = False,
+    hurried: bool = False,
+) -> ca.Function:
+    """From scaled states, a guess of the scaled algebraic variables and `piece_parameters`, to both on the grid."""
+    options: dict[str, Any] = {
+        "reltol": tolerance,
+        "abstol": tolerance * 1e-2,
+        "max_num_steps": 2_000 if hurried else 50_000,
+        # By default any pivot under 1e-12 counts as singular, whatever the equation's size.
+        "linear_solver_options": {"eps": 1e-100},
+        "show_eval_warnings": False,
+        "disable_internal_warnings": True,
+    }
+    if rates.size in rates.function.jac_sparsity(0, 0).get_col():  # or it could step over a brief pulse
+        options["max_step_size"] = SPAN * LONGEST_STEP
+    if creeping:
+        options |= {"step0": SPAN * CREEPING_STEP, "calc_ic": False}
+        # At such steps the states' rows dwarf the algebraic ones, which a QR loses and an LU does not.
+        options |= {"linear_solver": "csparse", "linear_solver_options": {}}
+    solver = "idas" if rates.size > states else "cvodes"
+    integrator = ca.integrator("zone", solver, _dae(rates, states), 0.0, [SPAN * share for share in grid], options)
+    inputs = ["x0", "z0", "p"]
+    symbols = [ca.MX.sym(name, integrator.sparsity_in(name)) for name in inputs]
+    result = integrator(**dict(zip(inputs, symbols, strict=True)))
+    return ca.Function("zone", symbols, [ca.vertcat(result["xf"], result["zf"])])
+
+
+@lru_cache(maxsize=256)
+def bound_integrator(
+    rates: Formula, states: int, grid: tuple[float, ...], tolerance: float, creeping: bool, hurried: bool
+) -> BoundFunction:
+    return BoundFunction(piece_integrator(rates, states, grid, tolerance, creeping, hurried))
+
+
+def piece_parameters(
+    length: float, scale: Floats, first: Floats, change: Floats, states: int, guidance: Floats | None = None
+) -> Floats:
+    """`guidance` holds which states are guided, and their slopes."""
+    guidance = np.zeros((2, states)) if guidance is None else guidance
+    unbounded = np.repeat([-np.inf, np.inf, -np.inf], [len(scale) - states, len(scale) - states, states])
+    return np.concatenate([[length], scale, first, change, *guidance, unbounded])
+
+
+def outside(algebraics: Floats, bounds: Bounds, scale: Floats, tolerance: float) -> Mask:
+    """Which values of the algebraic variables lie beyond their bounds by more than the integration's error."""
+    slack = 1e3 * tolerance * np.maximum(scale, np.abs(algebraics).max(axis=0))
+    return (algebraics < bounds[0] - slack) | (algebraics > bounds[1] + slack)
+
+
+def with_fallbacks(
+    attempt: Callable[[Floats, bool], Floats | None],
+    parameters: Floats,
+    states: Floats,
+    scale: Floats,
+    bounds: Bounds,
+    tolerance: float,
+) -> Floats | None:
+    """Integrate a piece from `states`, and try again in ways that suit the usual causes of failure.
+
+    `attempt` takes `piece_parameters` and whether to creep at first. It returns rows that begin with the states and
+    the algebraic variables. A result that leaves the latter's `bounds` has followed a wrong root, and so has failed.
+    """
+    count, (lower, upper) = len(states), bounds
+    algebraic = slice(count, len(scale))
+
+    def within_bounds(parameters: Floats) -> Floats | None:
+        values = attempt(parameters, False)
+        if not len(lower):
+            return values
+        if values is None or outside(values[:, algebraic], bounds, scale[algebraic], tolerance).any():
+            # From a double root one rises like the root of time: quasi-steady radicals, when initiator first arrives.
+            mirrored = parameters.copy()
+            mirrored[-count - 2 * len(lower) : -count] = (np.array(bounds) / scale[algebraic]).ravel()
+            if (values := attempt(mirrored, True)) is None:
+                return None
+            found = values[:, algebraic]
+            found += 2 * ((lower - found).clip(min=0.0) - (found - upper).clip(min=0.0))
+        return None if outside(values[:, algebraic], bounds, scale[algebraic], tolerance).any() else values
+
+    values, positive = within_bounds(parameters), states > 0
+    if values is not None or not positive.any():
+        return values
+    # Rounding takes a used-up species just below zero, where a root of it is NaN.
+    floored = parameters.copy()
+    floored[-count:][positive] = 1e-40
+    values = within_bounds(floored)
+    if values is None or (values[:, :count] / scale[:count])[:, positive].min() < -1e3 * tolerance:
+        return None
+    species = values[:, :count]
+    species[:, positive] = species[:, positive].clip(min=0.0)
+    return values
