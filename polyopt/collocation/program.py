@@ -60,12 +60,10 @@ class JoinedProgram:
     ) -> None:
         self._shaped = shaped
         self._parts = parts
-        self._scales = scales
-        self._weights = weights
-        self._pulls = pulls
+        self._weights, self._pulls, self._damping = weights, pulls, damping
         self._kept = [np.flatnonzero(part.columns >= 0) for part in parts]
         self._offsets = np.cumsum([0] + [part.equations.rows for part in parts])
-        costs = {
+        self._costs = costs = {
             offset + row: cost
             for part, offset in zip(parts, self._offsets, strict=False)
             for row, cost in part.costs.items()
@@ -74,14 +72,18 @@ class JoinedProgram:
         self._is_constraint[list(costs)] = False
         self.rows = int(self._is_constraint.sum())
         self.on_iteration: Callable[[Floats], None] | None = None
-        self._factors = np.ones(self._offsets[-1])
+        self.rescale(scales, lower, upper, factors)
+
+    def rescale(self, scales: Floats, lower: Floats, upper: Floats, factors: Floats | None = None) -> None:
+        """Restart with other scales. The patterns stay the same, so a prepared solver remains valid."""
+        self._scales, self._factors = scales, np.ones(self._offsets[-1])
         self.restart(lower, upper)
         self._jacobian = self._scatter_jacobian()
         rows, columns = self._jacobian.pattern
         self._factors = (
             row_scales(self._all_derivatives(self.start), rows, len(self._factors)) if factors is None else factors
         )
-        self._factors[list(costs)] = list(costs.values())
+        self._factors[list(self._costs)] = list(self._costs.values())
         matrix = self._jacobian.matrix
         matrix.data *= np.repeat(self._factors[rows], np.diff(matrix.indptr))
         self._latest.clear()
@@ -90,7 +92,7 @@ class JoinedProgram:
             np.cumsum(self._is_constraint)[rows[self._in_jacobian]] - 1,
             columns[self._in_jacobian],
         )
-        self._hessian = self._scatter_hessian(2 * (weights + pulls) + damping)
+        self._hessian = self._scatter_hessian(2 * (self._weights + self._pulls) + self._damping)
         self.hessian_pattern = self._hessian.pattern
 
     def restart(self, lower: Floats, upper: Floats) -> None:

@@ -74,14 +74,14 @@ class _Observer:
         matrix = self._matrix.at(self._model.arguments(x[None], sample.time, sample.inputs)[0])
         if not np.isfinite(matrix).all():
             raise Diverged("the observability matrix cannot be computed", _DIVERGED)
-        if math.isinf(self._matrix.scaled_condition(matrix)):
+        if math.isinf(self._matrix.scaled_condition(matrix, x)):
             raise Diverged(
                 "the observability matrix is singular, as the outputs miss a change in "
-                f"{listing(self._matrix.unseen(matrix))}",
+                f"{listing(self._matrix.unseen(matrix, x))}",
                 "Correct fewer or other variables (po.observability ranks structures), or give a later `start`. "
                 "If the estimate has run away, lower the gains.",
             )
-        inverse = self._matrix.inverse(matrix)
+        inverse = self._matrix.inverse(matrix, x)
         if self._pivot is None:
             return inverse
         preconditioned = precondition(matrix, inverse)

@@ -12,7 +12,7 @@ from polyopt.arrays import Floats, whole_number
 from polyopt.errors import InputError, listing, suggest
 from polyopt.process.symbols import Formula, column, consistent
 from polyopt.tracking.corrections import places
-from polyopt.tracking.dynamics import Dynamics
+from polyopt.tracking.dynamics import Dynamics, grown
 from polyopt.tracking.interfaces import Model
 
 # The observability index of each output, and the states or constants that these outputs correct.
@@ -70,26 +70,29 @@ class ObservabilityMatrix:
     def at(self, arguments: Floats) -> Floats:
         return np.where(self._same_block, self.model.slopes(self._map, arguments)[:, self.columns], 0.0)
 
-    def _scaled(self, matrix: Floats) -> tuple[Floats, Floats]:
-        """With columns in the variables' typical sizes, and rows of length 1; and the rows' former lengths."""
-        scaled = matrix * self.model.scale[self.columns]
+    def _sizes(self, x: Floats) -> Floats:
+        return grown(self.model.scale, x)[self.columns]
+
+    def _scaled(self, matrix: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """With columns in the variables' typical sizes near x, and rows of length 1; and the rows' former lengths."""
+        scaled = matrix * self._sizes(x)
         lengths = np.linalg.norm(scaled, axis=1).clip(min=1e-300)
         return scaled / lengths[:, None], lengths
 
-    def scaled_condition(self, matrix: Floats) -> float:
+    def scaled_condition(self, matrix: Floats, x: Floats) -> float:
         """Unlike the plain condition number it does not depend on units. Infinite if the matrix is singular."""
-        values = np.linalg.svd(self._scaled(matrix)[0], compute_uv=False)
+        values = np.linalg.svd(self._scaled(matrix, x)[0], compute_uv=False)
         return values[0] / values[-1] if values[-1] * SINGULAR > values[0] else np.inf
 
-    def unseen(self, matrix: Floats) -> list[str]:
+    def unseen(self, matrix: Floats, x: Floats) -> list[str]:
         """The variables that make up the changes which a singular matrix does not see."""
-        _, values, directions = np.linalg.svd(self._scaled(matrix)[0])
+        _, values, directions = np.linalg.svd(self._scaled(matrix, x)[0])
         shares = np.linalg.norm(directions[values * SINGULAR <= values[0]], axis=0)
         return [self.model.names[i] for i in self.columns[shares > 1e-6]]
 
-    def inverse(self, matrix: Floats) -> Floats:
-        scaled, lengths = self._scaled(matrix)
-        return self.model.scale[self.columns, None] * np.linalg.inv(scaled) / lengths
+    def inverse(self, matrix: Floats, x: Floats) -> Floats:
+        scaled, lengths = self._scaled(matrix, x)
+        return self._sizes(x)[:, None] * np.linalg.inv(scaled) / lengths
 
 
 def _lie_derivatives(model: Dynamics, rows: Sequence[tuple[int, int]]) -> Formula:

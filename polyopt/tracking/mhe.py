@@ -128,8 +128,9 @@ class MovingHorizon:
             end,
             model.arguments(end[None], sample.time, sample.inputs)[0, n : len(model.scales)],
         )
-        root = data.shifts[0, n:].reshape(n, n) / model.scale[:, None]
-        w[window.noises[0]] = np.linalg.lstsq(root, (w[window.x[0]] - data.shifts[0, :n]) / model.scale, rcond=1e-10)[0]
+        scale = window.sizes(w)[:n]
+        root = data.shifts[0, n:].reshape(n, n) / scale[:, None]
+        w[window.noises[0]] = np.linalg.lstsq(root, (w[window.x[0]] - data.shifts[0, :n]) / scale, rcond=1e-10)[0]
         return data, w
 
     def _fill_leg(self, window: Window, w: Floats, edges: Floats, index: int, leg: Leg, place: bool = True) -> None:
@@ -201,10 +202,8 @@ class MovingHorizon:
             w = self._best(window, data, start, last_mesh=not adaptive or elements >= MOST_ELEMENTS)
             result = None if w is None else self._analysed(window, w)
             if w is not None and result is not None and adaptive:
-                sizes = np.maximum(
-                    np.sqrt(np.diag(result["covariance"])),
-                    1e-2 * model.scale * (self._goal(elements) < tolerance) + 1e-5 * model.scale,
-                )
+                least = (1e-2 * (self._goal(elements) < tolerance) + 1e-5) * window.sizes(w)[:n]
+                sizes = np.maximum(np.sqrt(np.diag(result["covariance"])), least)
                 exact = model.advance(w[window.x[-2]][None], leg)[0]
                 error = float(np.nan_to_num(np.abs(exact - w[window.points[-1, -1, :n]]) / sizes, nan=np.inf).max())
             if not adaptive or error <= self._goal(elements) or moved:
@@ -258,7 +257,8 @@ class MovingHorizon:
             exact = hessian + follow.T @ curved
             # A bound that is active stays so.
             gap = np.minimum(w[window.x] - model.lower, model.upper - w[window.x])
-            held = (follow[window.x] / model.scale[:, None])[gap < 1e-6 * model.scale]
+            scale = window.sizes(w)[: len(model.names)]
+            held = (follow[window.x] / scale[:, None])[gap < 1e-6 * scale]
             hessian = (exact if np.linalg.eigvalsh(exact)[0] > 0 else hessian) + 1e10 * held.T @ held
             sensitivity = follow, np.linalg.solve(hessian, follow[window.x[-1]].T)
         self._ahead = (state, leg, result or {}, sensitivity)

@@ -64,15 +64,17 @@ def observability(
             values = matrix.at(matrix.model.arguments(x[None], time, problem.sample(Row(time), {}, x)[0].inputs)[0])
             if not np.isfinite(values).all():
                 raise InputError(f"{contexts[label]}: the matrix cannot be computed at {time:g}. Leave that time out.")
-            measures.append(_measures(matrix, values, preconditioned))
+            measures.append(_measures(matrix, values, x, preconditioned))
         rows[label] = [*np.mean(measures, axis=0), sum(smallest == 0 for smallest, _, _ in measures)]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=[*_MEASURES, "singular"]).rename_axis("structure")
     return table.sort_values(_MEASURES[0], ascending=False, kind="stable")
 
 
-def _measures(matrix: ObservabilityMatrix, values: Floats, preconditioned: bool) -> tuple[float, float, float]:
-    scaled = matrix.scaled_condition(values)
-    inverse = matrix.inverse(values) if np.isfinite(scaled) else None
+def _measures(
+    matrix: ObservabilityMatrix, values: Floats, x: Floats, preconditioned: bool
+) -> tuple[float, float, float]:
+    scaled = matrix.scaled_condition(values, x)
+    inverse = matrix.inverse(values, x) if np.isfinite(scaled) else None
     if inverse is not None and preconditioned:
         inverse = precondition(values, inverse)
     if inverse is None:

@@ -21,7 +21,7 @@ from polyopt.collocation.square import Factorisation
 from polyopt.process.symbols import Formula
 from polyopt.simulation.integrator import bounds_of
 from polyopt.solvers import ipopt
-from polyopt.tracking.dynamics import Dynamics
+from polyopt.tracking.dynamics import Dynamics, grown
 
 # Each loss as a smooth map of a residual whose square is the loss. The constants cost 5 % of efficiency.
 LOSSES: dict[str, Callable[[Any], Any]] = {
@@ -83,6 +83,7 @@ class Window:
         self.equations = Equations(builder)
         self.dependents = np.arange(self.noises.size, builder.variables)
         self._program: JoinedProgram | None = None
+        self._sizes = model.scales
         self._solves: dict[bool, Callable[[None], ipopt.Outcome]] = {}
 
     def _add(self, builder: Builder, name: str, formula: Formula, free: Indices, rows: Indices) -> None:
@@ -172,51 +173,55 @@ class Window:
         for name, values in fixed.items():
             self.equations.set_fixed(self._kernels[name], values)
 
-    def scales(self) -> Floats:
-        model, scales = self._model, np.ones(self.equations.variables)
-        scales[self.x], scales[self.z], scales[self.points] = (
-            model.scale,
-            model.scales[len(model.scale) :],
-            model.scales,
-        )
+    def sizes(self, w: Floats) -> Floats:
+        """Of each x and z. They depend on `w` alone, so a tracker that resumes or goes back solves the same problem."""
+        reached = np.abs(np.nan_to_num(w[self.points], posinf=0.0, neginf=0.0)).max(axis=(0, 1))
+        return grown(self._model.scales, reached)
+
+    def _scales(self, sizes: Floats) -> Floats:
+        n, scales = len(self._model.names), np.ones(self.equations.variables)
+        scales[self.x], scales[self.z], scales[self.points] = sizes[:n], sizes[n:], sizes
         return scales
 
     def solve(self, w: Floats, patiently: bool = False) -> Floats | None:
         """From `w`, with the data last loaded."""
+        sizes = self.sizes(w)
         if self._program is None:
-            self._prepare()
+            self._prepare(sizes)
+        elif not np.array_equal(sizes, self._sizes):
+            self._program.rescale(self._scales(sizes), *self._bounds, self._row_scales(sizes))
         assert self._program is not None
-        self._part.start[:] = w
+        self._part.start[:], self._sizes = w, sizes
         self._program.restart(*self._bounds)
         if patiently not in self._solves:
             self._solves[patiently] = ipopt.prepare(self._program, self._solver, _PATIENT if patiently else _OPTIONS)
         outcome = self._solves[patiently](None)
         return self._program.split(outcome.x)[0] if outcome.succeeded else None
 
-    def _prepare(self) -> None:
+    def _prepare(self, sizes: Floats) -> None:
         model, count = self._model, self.equations.variables
         lower, upper, weights = np.full(count, -np.inf), np.full(count, np.inf), np.zeros(count)
         lower[self.x], upper[self.x] = model.lower, model.upper
         for variables in (self.z, self.points[:, :, len(model.names) :]):
             lower[variables], upper[variables] = bounds_of(model.algebraics)
         weights[self.noises] = weights[self.residuals] = 1.0
-        self._bounds, scales = (lower, upper), self.scales()
+        self._bounds, scales = (lower, upper), self._scales(sizes)
         self._part = Part(self.equations, scales.copy(), np.arange(count))
         # Rows are scaled by what they determine, so that no sample's data or history affects a later solve.
         self._program = JoinedProgram(
-            [self._part], scales, lower, upper, weights, 0 * weights, 0 * weights, self._row_scales()
+            [self._part], scales, lower, upper, weights, 0 * weights, 0 * weights, self._row_scales(sizes)
         )
 
-    def _row_scales(self) -> Floats:
-        model = self._model
+    def _row_scales(self, sizes: Floats) -> Floats:
+        model, inverse = self._model, 1 / sizes[: len(self._model.names)]
         ones = np.ones(len(model.algebraics))
-        legs = np.tile(np.append(1 / model.scale, ones), self.points.size // self.points.shape[2])
+        legs = np.tile(np.append(inverse, ones), self.points.size // self.points.shape[2])
         outputs = np.tile(np.append(np.full(model.outputs.size, 1e-2), ones), len(self.x))
-        return np.concatenate([legs, np.tile(1 / model.scale, len(self.x)), outputs])
+        return np.concatenate([legs, np.tile(inverse, len(self.x)), outputs])
 
     def linearise(self, w: Floats) -> tuple[Factorisation, Floats]:
         """How every variable follows the noises."""
-        factors = Factorisation(self, w, self.scales())
+        factors = Factorisation(self, w, self._scales(self.sizes(w)))
         return factors, factors.null_space(self.noises.reshape(1, -1))
 
     def cost(self, w: Floats) -> float:

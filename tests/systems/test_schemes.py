@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import polyopt as po
@@ -207,6 +208,49 @@ def test_every_reactor_gives_its_closed_form():
     kd = 1e-4 * np.exp(-10 * 1000 * 0.1 / (8.314462618 * 350))
     assert (fed["V"], fed["I"] * 1.5) == pytest.approx((1.5, 1e-5 * (1 - np.exp(-kd * 500)) / kd))
     assert (fed["M"] + fed["D[1]"]) * 1.5 == pytest.approx(1 + 5 * 0.5)
+
+
+def start_up(kind, initiator=0.01, flow=5e-4):
+    """Quasi-steady radicals that start at the double root of their balance, as the vessel holds no initiator."""
+    streams = {"feeds": {"main": {"M": 5.0, "I": initiator}}, "flows": {"main": flow}}
+    return from_scheme(simple(), kind, charge={"M": 1.0}, temperature=350, quasi_steady=True, **streams)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    st.sampled_from(["semi-batch", "tanks"]),
+    st.sampled_from([1e-4, 1e-3, 1e-2]),
+    st.sampled_from([1e-4, 5e-4, 2e-3]),
+    st.sampled_from([60, 500, 3600, 20_000]),
+)
+def test_a_start_up_follows_the_positive_radicals(kind, initiator, flow, end):
+    outflow = flow * (kind == "tanks")
+
+    def moles(t, n):
+        volume = 1 + (flow - outflow) * t
+        radicals = np.sqrt(1e-4 * max(n[1], 0) / volume / 1e7)
+        return flow * np.array([5, initiator]) - n * (np.array([500 * radicals, 1e-4]) + outflow / volume)
+
+    expected = solve_ivp(moles, (0, end), [1.0, 0.0], rtol=1e-11, atol=1e-16).y[:, -1] / (1 + (flow - outflow) * end)
+    run = po.simulate(start_up(kind, initiator, flow), [end / 2, end])
+    assert run[["M", "I"]].iloc[-1].tolist() == pytest.approx(expected, rel=1e-6)
+    assert (run[["R[0]", "X", "Mw"]] > 0).all(axis=None)
+
+
+@pytest.mark.parametrize("method", [po.EKF(), po.UKF(), po.MHE(3)])
+@pytest.mark.parametrize("fed", [False, True])
+def test_a_tracker_finds_a_constant_as_the_moments_grow_from_nothing(method, fed):
+    reactor = start_up("semi-batch") if fed else from_scheme(simple(), charge={"M": 5.0, "I": 0.01}, temperature=350)
+    synthetic = po.simulate(reactor, np.arange(0, 1801, 300), outputs=["X", "Mw"])
+    synthetic.iloc[0] = np.nan
+    path = po.track(reactor, synthetic, method, prior={"kp": (450, 100)}, sigma={"X": 0.003, "Mw": 500})
+    assert path.mean["kp"].iloc[-1] == pytest.approx(500, abs=2)
+
+
+def test_moments_that_have_grown_do_not_make_a_structure_look_singular():
+    batch = from_scheme(simple(), charge={"M": 5.0, "I": 0.01}, temperature=350, quasi_steady=True)
+    structures = {"sound": ({"Mn": 3}, ["kp", "D[0]", "D[1]"]), "blind": ({"Mn": 3}, ["kp", "D[0]", "D[2]"])}
+    assert po.observability(batch, structures, [600, 3600])["singular"].to_dict() == {"sound": 0, "blind": 2}
 
 
 @pytest.mark.parametrize(
