@@ -189,7 +189,7 @@ class ZoneIntegrator:
         attempt = partial(self._integrate, tuple(grid), initial)
         values = with_fallbacks(attempt, parameters, states, self._scale, self._bounds, self._tolerance)
         if values is None:
-            if zone.algebraics and (unbounded := attempt(parameters)) is not None:
+            if zone.algebraics and not self._hurried and (unbounded := attempt(parameters)) is not None:
                 self._check_bounds(unbounded, positions)
             raise self._failure(initial, parameters, first, change, start, length)
         return Path(np.append(start, positions), np.vstack([initial, values]))

@@ -120,19 +120,21 @@ def with_fallbacks(
     count, (lower, upper) = len(states), bounds
     algebraic = slice(count, len(scale))
 
+    def strays(values: Floats) -> bool:
+        return bool(outside(values[:, algebraic], bounds, scale[algebraic], tolerance).any())
+
     def within_bounds(parameters: Floats) -> Floats | None:
         values = attempt(parameters, False)
-        if not len(lower):
+        if not len(lower) or (values is not None and not strays(values)):
             return values
-        if values is None or outside(values[:, algebraic], bounds, scale[algebraic], tolerance).any():
-            # From a double root one rises like the root of time: quasi-steady radicals, when initiator first arrives.
-            mirrored = parameters.copy()
-            mirrored[-count - 2 * len(lower) : -count] = (np.array(bounds) / scale[algebraic]).ravel()
-            if (values := attempt(mirrored, True)) is None:
-                return None
-            found = values[:, algebraic]
-            found += 2 * ((lower - found).clip(min=0.0) - (found - upper).clip(min=0.0))
-        return None if outside(values[:, algebraic], bounds, scale[algebraic], tolerance).any() else values
+        # From a double root one rises like the root of time: quasi-steady radicals, when initiator first arrives.
+        mirrored = parameters.copy()
+        mirrored[-count - 2 * len(lower) : -count] = (np.array(bounds) / scale[algebraic]).ravel()
+        if (values := attempt(mirrored, True)) is None:
+            return None
+        found = values[:, algebraic]
+        found += 2 * ((lower - found).clip(min=0.0) - (found - upper).clip(min=0.0))
+        return None if strays(values) else values
 
     values, positive = within_bounds(parameters), states > 0
     if values is not None or not positive.any():

@@ -92,7 +92,7 @@ class Dynamics:
             Formula((), ca.Function("formula", [arguments], [ca.densify(part)]))
             for part in (ca.vertcat(f, g), g, applied(seen))
         )
-        self._guess, self._roots = guesses(self.algebraics), bounds_of(self.algebraics)
+        self._guess, self.algebraic_bounds = guesses(self.algebraics), bounds_of(self.algebraics)
         self._bound: dict[tuple[Any, ...], BoundFunction] = {}
 
     def arguments(self, members: Floats, time: float, inputs: Floats) -> Floats:
@@ -102,7 +102,7 @@ class Dynamics:
         rows = np.hstack([members, np.tile(rest, (len(members), 1))])
         places = range(count, count + len(self.algebraics))
         for row in rows if self.algebraics else ():
-            root = find_root(self.balances, row, places, floors(self.algebraics, self._guess), self._roots)
+            root = find_root(self.balances, row, places, floors(self.algebraics, self._guess), self.algebraic_bounds)
             row[:] = np.nan if root is None else root
         return rows
 
@@ -171,9 +171,11 @@ class Dynamics:
         if not np.isfinite(start).all():
             return None
         if len(members) == 1:
-            return with_fallbacks(attempt, usual, members[0], self.scales, self._roots, TOLERANCE)
+            return with_fallbacks(attempt, usual, members[0], self.scales, self.algebraic_bounds, TOLERANCE)
         values = attempt(usual, False)
-        astray = values is None or outside(values[:, count:], self._roots, self.scales[count:], TOLERANCE).any()
+        astray = (
+            values is None or outside(values[:, count:], self.algebraic_bounds, self.scales[count:], TOLERANCE).any()
+        )
         return None if astray else values
 
     def path(self, x: Floats, leg: Leg, grid: tuple[float, ...]) -> Floats:
@@ -189,10 +191,10 @@ class Dynamics:
             return members.copy()
         if self.zone is None:
             return self.rates.over(self.arguments(members, leg.start, leg.first))[:, :count]
-        result = self._integrate(members, leg, (1.0,))
-        if result is None and len(members) > 1:  # one failure spoils the batch
+        batch = self._integrate(members, leg, (1.0,)) if len(members) > 1 else None
+        if batch is None:  # one failure spoils a batch
             return np.array([self.path(x, leg, (1.0,))[0, :count] for x in members])
-        return np.full((1, count), np.nan) if result is None else result[:, :count]
+        return batch[:, :count]
 
     def advance_linear(self, x: Floats, leg: Leg, columns: Indices | None = None) -> tuple[Floats, Floats]:
         """The next x, and its derivatives in x. Only `columns` of them need be right, which saves time."""

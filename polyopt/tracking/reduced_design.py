@@ -13,7 +13,6 @@ from scipy.sparse import csgraph
 from polyopt.arrays import Floats
 from polyopt.errors import InputError, listing
 from polyopt.process.symbols import column
-from polyopt.simulation.integrator import bounds_of
 from polyopt.simulation.newton import find_root
 from polyopt.tracking.dynamics import Dynamics
 from polyopt.tracking.reduced_series import Resonance, Resonant, Series
@@ -100,7 +99,7 @@ class Design:
         model, structure = self._model, self._structure
         free = [i for i in structure.members if not model.is_constant[i]] + structure.algebraics
         lower, upper = (
-            np.append(*ends)[free] for ends in zip((model.lower, model.upper), bounds_of(model.algebraics), strict=True)
+            np.append(*ends)[free] for ends in zip((model.lower, model.upper), model.algebraic_bounds, strict=True)
         )
         arguments = model.arguments(start[None], time, inputs)[0]
         root = find_root(model.rates, arguments, free, 1e-3 * model.scales[free], (lower, upper), free)

@@ -19,7 +19,6 @@ from polyopt.collocation.program import JoinedProgram, Part
 from polyopt.collocation.radau import Grid, differentiation, nodes
 from polyopt.collocation.square import Factorisation
 from polyopt.process.symbols import Formula
-from polyopt.simulation.integrator import bounds_of
 from polyopt.solvers import ipopt
 from polyopt.tracking.dynamics import Dynamics, grown
 
@@ -203,7 +202,7 @@ class Window:
         lower, upper, weights = np.full(count, -np.inf), np.full(count, np.inf), np.zeros(count)
         lower[self.x], upper[self.x] = model.lower, model.upper
         for variables in (self.z, self.points[:, :, len(model.names) :]):
-            lower[variables], upper[variables] = bounds_of(model.algebraics)
+            lower[variables], upper[variables] = model.algebraic_bounds
         weights[self.noises] = weights[self.residuals] = 1.0
         self._bounds, scales = (lower, upper), self._scales(sizes)
         self._part = Part(self.equations, scales.copy(), np.arange(count))
