@@ -11,8 +11,7 @@ import casadi as ca
 import numpy as np
 
 from polyopt.arrays import Indices
-from polyopt.process.symbols import Formula, column
-from polyopt.solvers.stagewise import BORDER
+from polyopt.process.symbols import Formula, column, jacobian
 
 
 class Kind(Enum):
@@ -45,13 +44,7 @@ class Kernel:
 
     @cached_property
     def jacobian(self) -> Nonzeros:
-        """Rows that read very many arguments are taken apart. Beside columns as long, each would cost a sweep."""
-        widths = np.bincount(ca.jacobian_sparsity(self._result, self._free).row(), minlength=self._result.numel())
-        if not 0 < BORDER * (widths > BORDER).sum() < len(widths):
-            return self._block(ca.jacobian(self._result, self._free))
-        parts = [np.flatnonzero(rows).tolist() for rows in (widths <= BORDER, widths > BORDER)]
-        stacked = ca.vertcat(*(ca.jacobian(self._result[rows], self._free) for rows in parts))
-        return self._block(stacked[np.argsort(np.concatenate(parts)).tolist(), :])
+        return self._block(jacobian(self._result, self._free))
 
     @cached_property
     def hessian(self) -> Nonzeros:

@@ -13,9 +13,7 @@ from polyopt.collocation.transcription import Transcription
 from polyopt.runtime.deadline import stop_if_late
 from polyopt.runtime.threads import free_at_home, side_by_side
 from polyopt.solvers.newton import Residual, newton
-from polyopt.solvers.stagewise import Stages, StagewiseLU, sparse_lu
-
-BROAD = 40  # equations at one point, from which elements are eliminated one by one
+from polyopt.solvers.stagewise import BROAD, Stages, StagewiseLU, sparse_lu
 
 
 class Square(Protocol):

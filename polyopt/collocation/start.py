@@ -61,8 +61,10 @@ def first_grids(
         fewest = max(math.ceil(FEWEST_ELEMENTS / len(zones)), sampled // 2, knots if knots > FEW_KNOTS else 0)
         sizes = np.array([typical_sizes(q, path.values[:, i]) for i, q in enumerate(zone.variables)]).T
         sizes = sizes.reshape(path.values.shape)
+        for array in zone.arrays:  # a tail's shape does not matter, unless the error estimate finds that it does
+            sizes[:, array] = sizes[:, array].clip(min=np.median(sizes[:, array].max(axis=0)))
         watched = np.array([q in zone.states and q not in guided for q in zone.variables], dtype=bool)
-        tolerance = GUIDED_TOLERANCE if any(q in guided for q in zone.states) else SHAPE_TOLERANCE
+        tolerance = GUIDED_TOLERANCE if zone.arrays or any(q in guided for q in zone.states) else SHAPE_TOLERANCE
         coarsest = _coarsest(mesh, solution, zone.axis, exact)
         grid = first_grid(mesh, coarsest, fewest, path, sizes, watched, tolerance)
         grids[zone.axis] = grid.anchored(samples.get(zone.axis, np.empty(0)))

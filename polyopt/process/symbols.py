@@ -13,8 +13,10 @@ import numpy as np
 
 from polyopt.arrays import Floats
 from polyopt.process.graph import FUNCTIONS, Node, Ref, Role, Where, definition, replay
+from polyopt.solvers.stagewise import BORDER
 
 _CASADI = {name: getattr(ca, name) for name in FUNCTIONS} | {"abs": ca.fabs, "if": ca.if_else}
+WIDE = 200  # arguments
 _NAMING = threading.RLock()  # or two threads could each make a symbol for one reference
 
 
@@ -65,6 +67,16 @@ class Symbols:
 
 def column(entries: Sequence[Any]) -> Any:
     return ca.vertcat(ca.SX(0, 1), *entries)
+
+
+def jacobian(results: Any, arguments: Any) -> Any:
+    """Rows that read very many arguments are taken apart. Beside columns as long, each would cost a sweep."""
+    widths = np.bincount(ca.jacobian_sparsity(results, arguments).row(), minlength=results.numel())
+    if not 0 < BORDER * (widths > BORDER).sum() < len(widths):
+        return ca.jacobian(results, arguments)
+    parts = [np.flatnonzero(rows).tolist() for rows in (widths <= BORDER, widths > BORDER)]
+    stacked = ca.vertcat(*(ca.jacobian(results[rows], arguments) for rows in parts))
+    return stacked[np.argsort(np.concatenate(parts)).tolist(), :]
 
 
 class _Buffers:
@@ -130,7 +142,7 @@ class Formula:
     @cached_property
     def _jacobian(self) -> Formula:
         arguments = ca.SX.sym("a", self.arity)
-        slopes = ca.densify(ca.jacobian(self.function(arguments), arguments).T)
+        slopes = ca.densify(jacobian(self.function(arguments), arguments).T)
         return Formula((), ca.Function("slopes", [arguments], [slopes]))
 
     def slopes(self, arguments: Sequence[float] | Floats) -> Floats:
@@ -150,6 +162,8 @@ class Formula:
     def over(self, arguments: Floats) -> Floats:
         """Evaluate at each row of `arguments`."""
         count = len(arguments)
+        if self.arity > WIDE:  # a map of it takes longer to make than to run
+            return np.array([self.at(row) for row in arguments]).reshape(count, self.size)
         return BoundFunction(self.function.map(count))(arguments.ravel())[0].reshape(count, self.size)
 
 

@@ -6,6 +6,7 @@ boundary conditions determine the states at the start of each zone, and the scal
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,6 +33,10 @@ from polyopt.process.graph import (
 from polyopt.process.structure import matching, partition, triangular_blocks
 from polyopt.process.switches import Switches, switches_in
 from polyopt.process.symbols import Formula, Symbols, column
+from polyopt.solvers.stagewise import BROAD
+
+LONG_ARRAY = 100
+TAIL = 1e-4  # of an array's largest member: no smaller one needs a scale of its own
 
 
 @dataclass(eq=False)
@@ -63,6 +68,18 @@ class Zone:
     @property
     def variables(self) -> list[Quantity]:
         return self.states + self.algebraics
+
+    @property
+    def is_broad(self) -> bool:
+        return self.rates.size >= BROAD
+
+    @cached_property
+    def arrays(self) -> list[list[int]]:
+        """The states of each Var that has a great many, such as one for each chain length."""
+        members = defaultdict(list)
+        for i, state in enumerate(self.states):
+            members[state.family].append(i)
+        return [own for own in members.values() if len(own) >= LONG_ARRAY]
 
     @property
     def parameters(self) -> tuple[Ref, ...]:

@@ -15,6 +15,7 @@ from scipy.sparse import csgraph, linalg
 
 from polyopt.arrays import Floats, Indices, Mask
 
+BROAD = 40  # equations at one point, from which elements are eliminated one by one
 SMALLEST_STAGE = 256  # variables; smaller blocks are taken together
 BORDER = 32  # entries in a row or column
 LAST_RESORT = 1e-8  # scales a row of the border, which would fill in everything if it were an early pivot

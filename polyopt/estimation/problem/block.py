@@ -36,6 +36,7 @@ from polyopt.solvers.information import Unit
 
 MOST_ELEMENTS = 4_000  # in one run
 MOST_REFINEMENTS = 10
+HUGE = 20_000  # variables
 CORRECTABLE = 1e-2  # of an output's size: a prediction that is further off has doubtful derivatives too
 
 
@@ -45,7 +46,7 @@ class Making:
 
     Attributes:
         tolerance: What its mesh has been refined to, in weighted residuals.
-        corrections: Added to its predictions. They are what the averaging of a log loses, by the integrator.
+        corrections: Added to its predictions. They are what a coarse mesh loses, by the integrator.
         is_replayed: Whether it will get those.
     """
 
@@ -101,6 +102,20 @@ class RunBlock:
     def averages(self) -> bool:
         """Whether elements may span many rows of a logged input."""
         return any(len(grid.rows) for grid in self._grids.values())
+
+    @property
+    def is_broad(self) -> bool:
+        return any(zone.is_broad for zone in self.run.system.zones)
+
+    @property
+    def is_huge(self) -> bool:
+        """Whether a simulation costs less than solving its equations, and far less than a finer mesh."""
+        return self.size > HUGE and self.is_broad and not self.has_course
+
+    @property
+    def leans_on_integrator(self) -> bool:
+        """Whether its values are corrected to the integrator's, so that its mesh need only serve the derivatives."""
+        return self.averages or self.is_huge
 
     @property
     def most_elements(self) -> int:
@@ -321,6 +336,15 @@ class RunBlock:
         except SolveError:
             return None
 
+    def resimulated(self) -> RunBlock | None:
+        """With the integrator's solution for its unknowns, which misses its equations only by the mesh's error."""
+        wanted = {axis: grid.positions for axis, grid in self._grids.items()}
+        try:
+            solution = solve_scenario(self.solutions[0].scenario, START_TOLERANCE, wanted, self.hints[0], hurried=True)
+        except SolveError:
+            return None
+        return self.at(self.transcription.pack([solution]))
+
     def following(self, simulated: Solution | None) -> RunBlock | None:
         """Solved on a mesh for that simulation, as accurate as its own."""
         if simulated is None:
@@ -340,8 +364,10 @@ class RunBlock:
             return None
 
     def mesh_error(self, noise: float) -> MeshError:
-        """In units of the noise. Where a log is averaged, the replay corrects the values, and so less will do."""
+        """In units of the noise. Where the replay corrects the values, less will do; in a huge block, that alone."""
         grids = self.grids
+        if not grids or (self.is_huge and self.making.is_replayed):
+            return MeshError(grids, 0.0, {})
         fine = self.on(halved(grids))
         fine.w[fine.residuals], fine.w[fine._built.standardised] = self.weighted, self.w[self._built.standardised]
         scales = fine.scales(noise)

@@ -79,7 +79,7 @@ class Prediction:
         for run in runs:
             block = self._solved(run, unmeasured)
             run = block.run
-            values = run.joined("values") + (0.0 if block.averages else block.misfits)
+            values = run.joined("values") + (0.0 if block.leans_on_integrator else block.misfits)
             slopes = run.whitening @ block.sensitivities(count)
             for readings, own in zip(run.readings, run.split(np.arange(len(values))), strict=True):
                 if readings.name in outputs:
@@ -113,7 +113,7 @@ class Prediction:
             fitted
             and fitted.run.table.positions
             and fitted.run.scenarios[0].spans == run.scenarios[0].spans
-            and not fitted.averages
+            and not fitted.leans_on_integrator
         ):
             solutions, grids = fitted.solutions, fitted.grids
         else:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polyopt.arrays import Mask
-from polyopt.collocation.square import BROAD
 from polyopt.errors import listing
 from polyopt.estimation.problem import weights
 from polyopt.estimation.problem.block import MOST_REFINEMENTS
@@ -100,7 +99,8 @@ class Convergence:
                 return remeshed
         self._require_useful_mesh(iterate, finer)
         if is_finished and determinacy:
-            return Optimum(iterate, determinacy, self.errors[-1], self.operations.mesh_tolerance, agreement)
+            error = max(self.errors[-1], agreement.gap if _has_huge(iterate) else 0.0)
+            return Optimum(iterate, determinacy, error, self.operations.mesh_tolerance, agreement)
         if finer is None and not solved.is_rough:
             self.retries += 1
             if self.retries > MOST_RETRIES:
@@ -112,7 +112,7 @@ class Convergence:
         everything = np.ones(len(iterate.unknowns), dtype=bool)
         if not self._uses_ipopt(iterate, by_ipopt):
             # From the measurements, steps that need shortening seldom recover. Where each is dear, IPOPT takes over.
-            is_narrow = all(zone.rates.size < BROAD for run in iterate.problem.runs for zone in run.system.zones)
+            is_narrow = not any(block.is_broad for block in iterate.blocks)
             hands_over = is_guided and is_narrow and iterate.variables > SMALL and self._uses_ipopt(iterate, True)
             patience = 1 + iterate.variables // VARIABLES_PER_DAMPED_STEP if hands_over else np.inf
             stepped, succeeded = operations.by_newton(iterate, ~everything, is_rough, is_guided, patience)
@@ -205,7 +205,8 @@ class Convergence:
 
     def confirm(self, iterate: Iterate) -> tuple[Agreement, Iterate | None]:
         """Replay on the integrator. If it disagrees, the same point on new meshes is to be solved again."""
-        allowed = REPLAY_SLACK * max(self.operations.mesh_tolerance, min(self.errors[-1], USELESS_ERROR))
+        slack = 1.0 if _has_huge(iterate) else REPLAY_SLACK
+        allowed = slack * max(self.operations.mesh_tolerance, min(self.errors[-1], USELESS_ERROR))
         agreement, remeshed = self.operations.replayed(iterate, allowed)
         if agreement.is_refuted and self.operations.mesh.refine:
             self.remeshings += 1
@@ -221,3 +222,8 @@ class Convergence:
         is_stuck = finer is None or (len(errors) > 3 and errors[-1] > 0.5 * errors[-4])
         if self.operations.mesh.refine and is_stuck and errors[-1] > max(USELESS_ERROR, self.operations.mesh_tolerance):
             raise Stalled(iterate, f"the discretisation error stays at {errors[-1]:.2g} standard deviations")
+
+
+def _has_huge(iterate: Iterate) -> bool:
+    """If so, the replay is the only measure of the discretisation error."""
+    return any(block.is_huge for block in iterate.blocks)

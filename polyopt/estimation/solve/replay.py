@@ -56,10 +56,7 @@ def replay(block: RunBlock, noise: float, allowed: float) -> Agreement:
     """Simulate at the block's unknowns. The gap is `allowed` to be so many times the `noise`."""
     if not block.grids:
         return Agreement()
-    closeness = float(np.abs(block.run.joined("targets") / block.run.whitening.diagonal()).max()) / noise
-    first = 10.0 ** math.floor(
-        math.log10(np.clip(2e-3 / max(closeness, 1.0), TOLERANCE, FOR_LOGS if block.averages else LOOSEST))
-    )
+    first = _tolerance(block, noise)
     found = Agreement(failure="it was not run")
     # Only a tight tolerance may blame the mesh.
     for tolerance in (first, max(1e-3 * first, TIGHTEST)):
@@ -70,6 +67,13 @@ def replay(block: RunBlock, noise: float, allowed: float) -> Agreement:
         if not (found := _compared(block, solutions, noise, allowed)).needs_mesh:
             break
     return found
+
+
+def _tolerance(block: RunBlock, noise: float) -> float:
+    """The loosest at which the integrator's error is far below the noise."""
+    closeness = float(np.abs(block.run.joined("targets") / block.run.whitening.diagonal()).max()) / noise
+    loosest = FOR_LOGS if block.averages else LOOSEST
+    return 10.0 ** math.floor(math.log10(np.clip(2e-3 / max(closeness, 1.0), TOLERANCE, loosest)))
 
 
 def remeshed(block: RunBlock, mesh: Mesh, noise: float, allowed: float) -> RunBlock | None:
@@ -84,9 +88,9 @@ def remeshed(block: RunBlock, mesh: Mesh, noise: float, allowed: float) -> RunBl
         grids = first_grids(mesh, path, block.run.samples)
         making = replace(block.making, corrections=0.0)
         for _ in range(MOST_SPLITTINGS):
-            solutions = _simulated(block, TOLERANCE, grids)
+            solutions = _simulated(block, _tolerance(block, noise) if block.is_huge else TOLERANCE, grids)
             true = RunBlock(block.run, block.decisions, grids, solutions, making)
-            if (solved := true.solved()) and not _compared(solved, solutions, noise, allowed).is_refuted:
+            if (solved := true.solved()) and not _compared(solved, solutions, noise, allowed).needs_mesh:
                 return solved
             grids = _split_where_defective(true)
             if not true.elements < sum(grid.elements for grid in grids.values()) <= true.most_elements:
@@ -122,7 +126,7 @@ def _compared(block: RunBlock, solutions: list[Solution], noise: float, allowed:
     gaps, sigma, sizes = np.abs(signed), noise * run.whitening.diagonal(), block.sizes
     gap, is_far = float((gaps / sigma).max()), (gaps > np.maximum(allowed * sigma, DIGITS * sizes)).any()
     strays = block.outside_bounds() and set(block.outside_bounds()) - set(block.leaving_bounds(solutions))
-    if block.averages and not strays and (np.abs(signed + block.making.corrections) <= CORRECTABLE * sizes).all():
+    if block.leans_on_integrator and not strays and (np.abs(signed + block.making.corrections) <= CORRECTABLE * sizes).all():
         # Over many rows, gaps that are each far below their sigma still move an estimate.
         matters = is_far or np.linalg.norm(np.where(gaps > DIGITS * sizes, gaps / sigma, 0.0)) > NEGLIGIBLE_SHIFT
         return Agreement(gap, bool(matters), gaps=signed)

@@ -115,7 +115,7 @@ class StartOrder:
             is_resumed = bool(self.checkpoint and self.checkpoint.unknowns)
             ways = [simulated, along] if follow else [simulated]
             first, *others = (
-                reversed(ways) if guided and not is_resumed and not starts.has_jumps(self.problem) else ways
+                reversed(ways) if guided and not is_resumed and starts.suits_a_guide(self.problem) else ways
             )
             yield first()
             stalled = self.stalled

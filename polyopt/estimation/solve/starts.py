@@ -36,9 +36,10 @@ def measures_states(problem: FitProblem) -> bool:
     return any(readings.quantity.derivative for run in problem.runs for readings in run.readings)
 
 
-def has_jumps(problem: FitProblem) -> bool:
-    """A path along the measurements does not show where the equations switch."""
-    return any(zone.switches and not zone.switches.is_kink.all() for run in problem.runs for zone in run.system.zones)
+def suits_a_guide(problem: FitProblem) -> bool:
+    """A path along the measurements does not show where the equations switch, and says little of a long array."""
+    zones = [zone for run in problem.runs for zone in run.system.zones]
+    return not any(zone.arrays or (zone.switches and not zone.switches.is_kink.all()) for zone in zones)
 
 
 def can_follow_measurements(problem: FitProblem) -> bool:

@@ -132,7 +132,7 @@ class Worker:
 
         def tried(block: RunBlock) -> RunBlock | None:
             trial = self._restored(block, step, accuracy)
-            if wary is None or not block.grids:
+            if wary is None or not block.grids or block.is_huge:
                 return trial
             allowed = _rough_gap(block, self._noise)
             if trial and not replay(trial, self._noise, allowed).needs_mesh:
@@ -147,7 +147,7 @@ class Worker:
             return float(np.sum([trial.loss(self.problem.loss).cost(trial.weighted).sum() for trial in self._trials]))
 
     def _restored(self, block: RunBlock, step: Floats, accuracy: float) -> RunBlock | None:
-        """By chord steps with the old factors while they converge, and else by Newton's method."""
+        """By chord steps with the old factors while they converge, and else by Newton's method or the integrator."""
         linear, cost = block.linearised(self._noise), block.loss(self.problem.loss).cost
         w = first = linear.predicted(step, 1.0)
         scales, before = linear.scales.copy(), np.inf
@@ -160,6 +160,8 @@ class Worker:
             old, w, before = w[block.residuals], linear.moved(w, change), size
             if size < 1e-12 or (size < 1e-3 and abs(np.sum(cost(w[block.residuals]) - cost(old))) <= accuracy):
                 return block.at(w).in_sequence()
+        if block.is_huge and step.any():
+            return block.stepped(step).resimulated()
         return block.at(first).solved() or (None if block.has_course else block.stepped(step).solved())
 
     def accept(self) -> None:
@@ -167,11 +169,12 @@ class Worker:
 
     def _replace(self, blocks: list[RunBlock]) -> None:
         """Others may still hold the old blocks, which must not double the memory."""
+        is_bulky = len(blocks) > MANY_BLOCKS or any(block.is_huge for block in blocks)
         for old, new in zip(self._blocks, blocks, strict=True):
             if old is not new:
-                old.release(wholly=len(blocks) > MANY_BLOCKS)
+                old.release(wholly=is_bulky)
         self._blocks = blocks
-        if len(blocks) > MANY_BLOCKS:
+        if is_bulky:
             return_free_pages()
 
     def mend(self, mesh: Mesh, noise: float) -> bool:
@@ -191,6 +194,7 @@ class Worker:
         def renewed(block: RunBlock) -> RunBlock | None:
             if (agreement := self._refuted.get(id(block))) is None:
                 return None
+            block.release(wholly=False)
             return remeshed(block, mesh, noise, allowed) if agreement.gaps is None else block.corrected(agreement.gaps)
 
         return self._renew(renewed)
@@ -215,7 +219,7 @@ class Worker:
     def measure(self, unit: float, targets: Sequence[float]) -> Floats:
         """For each block: its discretisation error, and its size once refined to each target."""
         self._unit = unit
-        self._errors = self._each(lambda block: block.mesh_error(unit) if block.grids else MeshError({}, 0.0, {}))
+        self._errors = self._each(lambda block: block.mesh_error(unit))
         rows = [
             [error.largest] + [block.size * _elements(error.refined(t)) / max(block.elements, 1) for t in targets]
             for block, error in zip(self._blocks, self._errors, strict=True)

@@ -12,7 +12,7 @@ from polyopt.process.graph import Quantity, Ref
 from polyopt.process.profile import Profile
 from polyopt.process.scenario import Scenario
 from polyopt.process.symbols import Formula
-from polyopt.process.system import Zone
+from polyopt.process.system import TAIL, Zone
 from polyopt.simulation.zone.passage import Passage
 from polyopt.simulation.zone.path import Path, guesses
 from polyopt.simulation.zone.route import Route
@@ -83,14 +83,23 @@ class ZoneIntegrator:
                 raise
             path = found
         # A state that starts at zero may stay far below 1, where the absolute tolerance does not see it.
+        is_tail = np.zeros(len(hints), dtype=bool)
         for _ in range(MOST_RESCALINGS):
             sizes, before = np.abs(path.values).max(axis=0), self._scale
             small = (hints == 0) & (sizes > 0) & (sizes < 1e-2 * before)
             small[len(states) :] = False
+            small &= ~is_tail
             driven = self._is_driven(path, small, constants) if small.any() else small
             if not driven.any():
                 path.values[:, small & (sizes < 1e-14 * before)] = 0.0
-            if (found := self._rescaled(np.where(driven, sizes, before), states, constants, first, last)) is None:
+            scale = np.where(driven, sizes, before)
+            # Where each member feeds the next, a pass for each would follow their tail down for ever.
+            for array in self.zone.arrays:
+                if driven[array].any():
+                    fed = np.array(array)[(small & ~driven)[array]]
+                    scale[fed] = np.maximum(sizes[fed], TAIL * sizes[array].max(where=small[array], initial=0.0))
+                    is_tail[fed] = True
+            if (found := self._rescaled(scale, states, constants, first, last)) is None:
                 break
             path = found
         for _ in range(0 if self._route.hurried or self._route.guides else MOST_REFINEMENTS):

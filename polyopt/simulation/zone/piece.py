@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from polyopt.arrays import Floats, Mask
-from polyopt.process.symbols import BoundFunction, Formula
+from polyopt.process.symbols import BoundFunction, Formula, jacobian
 from polyopt.runtime.deadline import stop_if_late
 from polyopt.solvers.newton import Bounds
 from polyopt.solvers.stagewise import BORDER, banded_order
@@ -115,6 +115,8 @@ def piece_integrator(
         equations = equations | {name: equations[name][order] for name in ("x", "ode")}
     solver = "idas" if rates.size > states else "cvodes"
     derived = options["cache"] = _derived(rates, states, alarm)
+    if order and not derived:
+        derived["jacF"] = _jacobian_function(equations)
     integrator = ca.integrator("zone", solver, equations, 0.0, [SPAN * share for share in grid], options)
     derived |= {name: integrator.get_function(name) for name in integrator.get_function() if name == "jacF"}
     x0, z0, p = symbols = [ca.MX.sym(name, integrator.sparsity_in(name)) for name in ("x0", "z0", "p")]
@@ -127,6 +129,16 @@ def piece_integrator(
 def _derived(rates: Formula, states: int, alarm: Formula | None) -> dict[str, ca.Function]:
     """What the integrators of one DAE share. The Jacobian takes most of the time to make one."""
     return {}
+
+
+def _jacobian_function(equations: dict[str, ca.SX]) -> ca.Function:
+    """As CasADi would make it, which with a border takes a sweep for each state."""
+    states = equations["x"].numel()
+    whole = jacobian(ca.vertcat(equations["ode"], equations["alg"]), ca.vertcat(equations["x"], equations["z"]))
+    x, z = slice(0, states), slice(states, whole.size1())
+    blocks = {"jac_ode_x": whole[x, x], "jac_alg_x": whole[z, x], "jac_ode_z": whole[x, z], "jac_alg_z": whole[z, z]}
+    arguments = {name: equations[name] for name in "txzp"} | {"u": ca.SX(0, 1)}
+    return ca.Function("jacF", arguments | blocks, list(arguments), list(blocks))
 
 
 @lru_cache(maxsize=64)

@@ -79,7 +79,7 @@ class SnapshotWindow:
             with time_limited(self._seconds):
                 blocks = [self._restored(entry) for entry in entries[:-1]]
                 problem = model.problem(sample.snapshot, mean)
-                blocks += starts.simulated(problem, self._mesh, along_measurements=not starts.has_jumps(problem))
+                blocks += starts.simulated(problem, self._mesh, along_measurements=starts.suits_a_guide(problem))
                 blocks = self._converged(blocks, entries)
                 slopes = [block.sensitivities(len(mean)).toarray() for block in blocks]
         except (SolveError, Singular) as error:
