@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property, lru_cache
@@ -12,6 +13,9 @@ import numpy as np
 
 from polyopt.arrays import Indices
 from polyopt.process.symbols import Formula, column, jacobian
+from polyopt.runtime.cache import remembered
+
+LONG = 500  # operations in a formula whose derivatives are worth keeping between runs
 
 
 class Kind(Enum):
@@ -35,6 +39,8 @@ class Kernel:
     """Functions of (free arguments, fixed arguments)."""
 
     def __init__(self, formula: Formula, kinds: tuple[Kind, ...]) -> None:
+        is_long = formula.function.n_instructions() > LONG
+        self._key = formula.digest + bytes(kind.value for kind in kinds) if is_long else None
         symbols = [ca.SX.sym("a") for _ in kinds]
         self._free = column([s for s, kind in zip(symbols, kinds, strict=True) if kind is not Kind.FIXED])
         self._fixed = column([s for s, kind in zip(symbols, kinds, strict=True) if kind is Kind.FIXED])
@@ -44,18 +50,22 @@ class Kernel:
 
     @cached_property
     def jacobian(self) -> Nonzeros:
-        return self._block(jacobian(self._result, self._free))
+        return self._block(b"jacobian", lambda: jacobian(self._result, self._free))
 
     @cached_property
     def hessian(self) -> Nonzeros:
         """The upper triangle for a weighted sum of the results; the weights are a third argument."""
         weights = ca.SX.sym("w", self._result.numel())
-        return self._block(ca.triu(ca.hessian(ca.dot(weights, self._result), self._free)[0]), weights)
+        return self._block(b"hessian", lambda: ca.triu(ca.hessian(ca.dot(weights, self._result), self._free)[0]), weights)
 
-    def _block(self, matrix: Any, *more: Any) -> Nonzeros:
-        rows, columns = matrix.sparsity().get_triplet()
-        function = ca.Function("block", [self._free, self._fixed, *more], [ca.cse(matrix)])
-        return Nonzeros(function, np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp))
+    def _block(self, name: bytes, derive: Callable[[], Any], *more: Any) -> Nonzeros:
+        def make() -> Nonzeros:
+            matrix = derive()
+            rows, columns = matrix.sparsity().get_triplet()
+            function = ca.Function("block", [self._free, self._fixed, *more], [ca.cse(matrix).nz[:]])
+            return Nonzeros(function, np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp))
+
+        return make() if self._key is None else remembered(name + self._key, make)
 
 
 @lru_cache(maxsize=256)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 
 from polyopt.errors import ModelError, listing
-from polyopt.process.graph import Axis, Description, Op, Quantity, Ref, Role, Where, references
+from polyopt.process.graph import Axis, Description, Op, Quantity, Ref, Role, Where, references_of_each
 from polyopt.process.structure import Incidence, partition
 
 
@@ -57,14 +57,14 @@ def open_inputs(description: Description, given: Collection[Quantity]) -> set[Qu
     incidence = [
         [
             numbers.setdefault(q, len(numbers))
-            for q, where in references([equation.residual])
+            for q, where in held
             if q.axis
             and where is Where.HERE
             and q.role in (Role.FREE, Role.DERIVATIVE)
             and not q.derivative
             and q not in given
         ]
-        for equation in equations
+        for held in references_of_each(equation.residual for equation in equations)
     ]
     quantities = list(numbers)
     sides = [e.residual.args for e in equations if isinstance(e.residual, Op) and e.residual.name == "minus"]

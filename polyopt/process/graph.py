@@ -266,6 +266,23 @@ def references(nodes: Iterable[Node], descend: bool = True) -> list[Ref]:
     return [node for node, _ in walk(nodes, descend) if isinstance(node, Ref)]
 
 
+def references_of_each(graphs: Iterable[Node]) -> Iterator[dict[Ref, None]]:
+    """As `references` of each graph alone, but an Expression that they share is walked once."""
+    known: dict[Ref, dict[Ref, None]] = {}
+
+    def reached(graph: Node, where: Where) -> dict[Ref, None]:
+        found: dict[Ref, None] = {}
+        for ref in (own.at(where) for own in references([graph], descend=False)):
+            found[ref] = None
+            if ref.quantity.role is Role.EXPRESSION:
+                if ref not in known:
+                    known[ref] = reached(definition(ref), ref.where)
+                found |= known[ref]
+        return found
+
+    return (reached(graph, Where.HERE) for graph in graphs)
+
+
 def substituted(node: Node, leaf: Callable[[Ref], Node]) -> Node:
     """A copy with other nodes for its references."""
     copies: dict[Op, Op] = {}

@@ -17,11 +17,12 @@ import pandas as pd
 from polyopt.arrays import whole_number
 from polyopt.errors import InputError, listing, suggest
 from polyopt.process.diagnostics import open_inputs
-from polyopt.process.graph import Axis, Description, Quantity, Role, Unchanging, Where, references
+from polyopt.process.graph import Axis, Description, Quantity, Role, Unchanging, Where, references, references_of_each
 from polyopt.process.reading.reader import read
 from polyopt.process.summary import kind_of, summarise
 from polyopt.process.symbols import Symbols
 from polyopt.process.system import System
+from polyopt.runtime.cache import remembered
 from polyopt.runtime.memory import rare_collections
 
 Value = TypeVar("Value")
@@ -64,6 +65,15 @@ class Process(Unchanging):
         points = None if points is None else whole_number(points, "points", least=4)
         with rare_collections():  # compiling makes many small objects and no garbage; collections would double the time
             self._index(read(model, names, points))
+
+    @classmethod
+    def _remembered(cls, model: Any, recipe: bytes) -> Process:
+        """For a built-in model, which its `recipe` determines. No key would cover what a user's rules may read."""
+        process = cls.__new__(cls)
+        process.model = model
+        with rare_collections():
+            process._index(remembered(recipe, lambda: read(model)))
+        return process
 
     def _index(self, description: Description) -> None:
         self._description = description
@@ -201,7 +211,7 @@ class Process(Unchanging):
         return None
 
     def _incidence(self) -> list[set[Quantity]]:
-        return [{ref.quantity for ref in references([eq.residual])} for eq in self._description.equations]
+        return [{ref.quantity for ref in own} for own in references_of_each(e.residual for e in self._description.equations)]
 
 
 def require_process(process: object) -> Process:

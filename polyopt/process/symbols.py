@@ -126,14 +126,14 @@ class Formula:
         self.arity: int = function.nnz_in(0)
 
     @cached_property
-    def _digest(self) -> bytes:
+    def digest(self) -> bytes:
         return hashlib.sha256(self.function.serialize().encode()).digest()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Formula) and self._digest == other._digest
+        return isinstance(other, Formula) and self.digest == other.digest
 
     @cached_property
     def _bound(self) -> BoundFunction:

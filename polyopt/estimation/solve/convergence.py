@@ -5,6 +5,7 @@ Any of the last three may change the problem, and so send it back to the first.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -90,6 +91,8 @@ class Convergence:
         iterate, determinacy = solved.iterate, self.judge(solved)
         if reweighted := self.reweigh(iterate):
             return reweighted
+        if determinacy and (optimum := self._confirmed_at_once(iterate, determinacy)):
+            return optimum
         finer = self.refine(iterate)
         is_finished = finer is None and determinacy is not None
         agreement = Agreement()
@@ -106,6 +109,16 @@ class Convergence:
             if self.retries > MOST_RETRIES:
                 raise Stalled(iterate, solved.account)
         return finer or iterate
+
+    def _confirmed_at_once(self, iterate: Iterate, determinacy: Determinacy) -> Optimum | None:
+        """A large problem that has been refined is most likely accurate. The replay, due anyway, can show that."""
+        operations, tolerance = self.operations, self.operations.mesh_tolerance
+        is_due = len(self.errors) == 1 and iterate.variables > SMALL and operations.may_remesh(iterate)
+        if not is_due or any(block.leans_on_integrator or block.has_course for block in iterate.blocks):
+            return None
+        agreement = operations.replayed(iterate, math.inf, may_mend=False)[0]
+        is_confirmed = not (agreement.failure or agreement.is_refuted) and agreement.gap <= tolerance
+        return Optimum(iterate, determinacy, agreement.gap, tolerance, agreement) if is_confirmed else None
 
     def solve_from_afar(self, iterate: Iterate, by_ipopt: bool, is_guided: bool) -> Solved:
         operations, is_rough = self.operations, self.operations.may_remesh(iterate)

@@ -158,14 +158,14 @@ class Operations:
             self.progress.stage(f"refine the mesh: its error is {error:.2g} sigma")
         return error, Iterate(iterate.problem, blocks) if is_finer else None
 
-    def replayed(self, iterate: Iterate, allowed: float) -> tuple[Agreement, Iterate | None]:
+    def replayed(self, iterate: Iterate, allowed: float, may_mend: bool = True) -> tuple[Agreement, Iterate | None]:
         """How far the integrator agrees; and the point on new meshes, if it does not and they can be found."""
         if not iterate.has_mesh:
             return Agreement(), None
 
         def work() -> tuple[Agreement, bool]:
             agreement = functools.reduce(operator.or_, self.team.ask(Worker.replay, iterate.unit, allowed))
-            if not (agreement.is_refuted and self.mesh.refine):
+            if not (agreement.is_refuted and self.mesh.refine and may_mend):
                 return agreement, False
             self.progress.stage(f"mesh anew: the integrator differs by {agreement.gap:.2g} sigma")
             self.is_wary = self.is_wary or agreement.needs_mesh

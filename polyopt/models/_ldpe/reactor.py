@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -84,7 +85,7 @@ def ldpe(
     for number, zone in enumerate(zones, 1):
         builder.add(number, zone)
     _add_outputs(m, zones)
-    return Process(m)
+    return Process._remembered(m, pickle.dumps((ldpe, zones, initiators, agents, diameter, properties, single_efficiency)))
 
 
 def _add_settings(
