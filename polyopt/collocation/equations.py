@@ -174,7 +174,7 @@ class Scatter:
         keys = keys[order]
         starts = np.flatnonzero(np.diff(keys, prepend=-1))
         columns, rows = np.divmod(keys[starts], max(height, 1))
-        self.pattern: Pattern = (rows, columns)
+        self.pattern: Pattern = (rows.astype(np.int32), columns.astype(np.int32))
         self.matrix = sparse.csr_matrix(
             (weights[order], source[order], np.append(starts, len(keys))), shape=(len(starts), sources)
         )
@@ -199,7 +199,6 @@ class Equations:
         self.breadth = max((term.rows.shape[1] for term in self._terms if term.points > 1), default=0)
         empty = (np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0))
         rows, columns, weights = map(np.concatenate, zip(empty, *builder.linear, strict=True))
-        self._entries = (rows, columns, weights)
         self._linear = sparse.csr_matrix((weights, (rows, columns)), shape=(self.rows, self.variables))
         self._constant = np.zeros(self.rows)
         for rows, values in builder.constants:
@@ -236,8 +235,11 @@ class Equations:
 
     @cached_property
     def jacobian_scatter(self) -> Scatter:
-        rows, columns, weights = self._entries
-        entries, offset = [(rows, columns, np.zeros_like(rows), weights)], 1  # source 0 is the number 1
+        linear = self._linear.tocoo()
+        entries, offset = (
+            [(linear.row, linear.col, np.zeros_like(linear.row), linear.data)],
+            1,
+        )  # source 0 is the number 1
         for term in self._terms:
             block = term.kernel.jacobian
             point, nonzero = np.divmod(np.arange(term.points * len(block.rows)), max(len(block.rows), 1))

@@ -30,7 +30,7 @@ class MeshError:
 
     def refined(self, target: float) -> dict[Axis, Grid]:
         """Grids on which the largest error should fall below `target`."""
-        if self.largest <= target:
+        if self.largest <= target or not self.shares:
             return dict(self.grids)
         shares = np.concatenate(list(self.shares.values()))
         grids = list(self.grids.values())

@@ -56,7 +56,9 @@ class Kernel:
     def hessian(self) -> Nonzeros:
         """The upper triangle for a weighted sum of the results; the weights are a third argument."""
         weights = ca.SX.sym("w", self._result.numel())
-        return self._block(b"hessian", lambda: ca.triu(ca.hessian(ca.dot(weights, self._result), self._free)[0]), weights)
+        return self._block(
+            b"hessian", lambda: ca.triu(ca.hessian(ca.dot(weights, self._result), self._free)[0]), weights
+        )
 
     def _block(self, name: bytes, derive: Callable[[], Any], *more: Any) -> Nonzeros:
         def make() -> Nonzeros:

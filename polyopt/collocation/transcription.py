@@ -184,7 +184,8 @@ class Transcription:
     @cached_property
     def equations(self) -> Equations:
         """Ask for these only when all outputs have been added."""
-        return Equations(self.builder)
+        equations, self.builder = Equations(self.builder), Builder()  # the old one is as large as they are
+        return equations
 
     @cached_property
     def owners(self) -> Indices:

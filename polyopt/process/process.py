@@ -211,7 +211,9 @@ class Process(Unchanging):
         return None
 
     def _incidence(self) -> list[set[Quantity]]:
-        return [{ref.quantity for ref in own} for own in references_of_each(e.residual for e in self._description.equations)]
+        return [
+            {ref.quantity for ref in own} for own in references_of_each(e.residual for e in self._description.equations)
+        ]
 
 
 def require_process(process: object) -> Process:

@@ -1,4 +1,4 @@
-"""Keep what is slow to compile, between runs. A missing, stale or damaged entry only costs the time to make it again."""
+"""Keep what is slow to compile, between runs. A missing, stale or damaged entry is made again."""
 
 from __future__ import annotations
 

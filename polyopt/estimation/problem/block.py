@@ -37,6 +37,7 @@ from polyopt.solvers.information import Unit
 MOST_ELEMENTS = 4_000  # in one run
 MOST_REFINEMENTS = 10
 HUGE = 20_000  # variables
+UNMOVED = 1e-3  # of a variable's size
 CORRECTABLE = 1e-2  # of an output's size: a prediction that is further off has doubtful derivatives too
 
 
@@ -77,6 +78,8 @@ class RunBlock:
         self.w = start.copy() if isinstance(start, np.ndarray) else transcription.pack(start)
         self._found: dict[Any, Any] = {}  # what has been worked out at this point, and is light enough to keep
         self._linearised: Linearised | None = None
+        # A point on this mesh that the integrator has confirmed, and the largest gap there in weighted residuals.
+        self.confirmation: tuple[Floats, float] | None = None
         self._update_residuals()
 
     @cached_property
@@ -363,11 +366,24 @@ class RunBlock:
         except SolveError:
             return None
 
-    def mesh_error(self, noise: float) -> MeshError:
-        """In units of the noise. Where the replay corrects the values, less will do; in a huge block, that alone."""
+    @property
+    def known_error(self) -> float | None:
+        """In weighted residuals, if the block has hardly moved since the integrator confirmed it."""
+        if self.confirmation is None or self.outside_bounds():
+            return None
+        (w, gap), scales = self.confirmation, self.scales(np.inf)
+        return gap if w is self.w or np.abs((self.w - w) / scales).max() < UNMOVED else None
+
+    def mesh_error(self, noise: float, wanted: float = 0.0) -> MeshError:
+        """In units of the noise. Where the replay corrects the values, less will do; in a huge block, that alone.
+
+        An error that is known already stands if it is no more than is `wanted`.
+        """
         grids = self.grids
         if not grids or (self.is_huge and self.making.is_replayed):
             return MeshError(grids, 0.0, {})
+        if (error := self.known_error) is not None and error <= wanted * noise:
+            return MeshError(grids, error / noise, {})
         fine = self.on(halved(grids))
         fine.w[fine.residuals], fine.w[fine._built.standardised] = self.weighted, self.w[self._built.standardised]
         scales = fine.scales(noise)

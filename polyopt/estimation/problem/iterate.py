@@ -23,6 +23,7 @@ from polyopt.solvers.program import Outcome
 
 # A fit has converged if a Gauss-Newton step would move it by less than this many standard errors.
 STATIONARY = 1e-3
+MANY_UNKNOWNS = 100
 FLAT = 0.3
 # Felt only by an unknown whose standard error is a thousand times its scale.
 DAMPING = 1e-6
@@ -193,15 +194,20 @@ class Iterate:
             return False
         return bool(self.assessment.missed or any(edge.name for edge in self.assessment.active))
 
+    @property
+    def stationary(self) -> float:
+        """How short a Gauss-Newton step must be, in standard errors. Its length grows with the number of unknowns."""
+        return STATIONARY * float(np.sqrt(np.clip(len(self.unknowns) / MANY_UNKNOWNS, 1, 400)))
+
     def has_converged(self, loose: Mask) -> bool:
         """Along a flat valley, in which the `loose` unknowns move, it is enough that little is left to gain."""
         assessment = self.assessment
-        if assessment is None or assessment.infeasibility > STATIONARY or assessment.missed:
+        if assessment is None or assessment.infeasibility > self.stationary or assessment.missed:
             return False
-        if assessment.step <= STATIONARY or not loose.any():
-            return assessment.step <= STATIONARY
+        if assessment.step <= self.stationary or not loose.any():
+            return assessment.step <= self.stationary
         others = Information(assessment.units, ~(assessment.on_bound | loose))
-        return assessment.step <= FLAT and np.sqrt(others.decrease) <= STATIONARY * self.noise
+        return assessment.step <= FLAT and np.sqrt(others.decrease) <= self.stationary * self.noise
 
     def improved(
         self,

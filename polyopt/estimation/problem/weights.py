@@ -14,12 +14,9 @@ from polyopt.measurements.readings import Run
 from polyopt.measurements.variance import Variances
 from polyopt.solvers.information import Information
 
-# An estimate of the noise has settled once no weight changes by more than this share.
-SETTLED = 1e-5
 
-
-def reweighted(iterate: Iterate) -> Iterate | None:
-    """The same point with new weights; None if that changes nothing."""
+def reweighted(iterate: Iterate, settled: float) -> Iterate | None:
+    """The same point with new weights; None if none changes by more than the share `settled`."""
     problem, blocks = iterate.problem, iterate.blocks
     if not problem.adapts_weights or (assessment := iterate.assessment) is None:
         return None
@@ -46,7 +43,7 @@ def reweighted(iterate: Iterate) -> Iterate | None:
             for block, run, own in zip(blocks, runs, parts, strict=True)
         ]
         runs, estimate = Variances(runs, sizes).estimate(np.concatenate(misfits), shares, problem.loss.is_robust)
-    if max(map(_change, runs, problem.runs)) < SETTLED:
+    if max(map(_change, runs, problem.runs)) < settled:
         return None
     blocks = [block.for_run(run) for block, run in zip(blocks, runs, strict=True)]
     return Iterate(problem.varied(runs=runs, noise_estimate=estimate, correlation_times=times), blocks)

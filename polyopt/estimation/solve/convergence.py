@@ -5,7 +5,6 @@ Any of the last three may change the problem, and so send it back to the first.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,7 +16,7 @@ from polyopt.estimation.problem.block import MOST_REFINEMENTS
 from polyopt.estimation.problem.iterate import Iterate
 from polyopt.estimation.solve.determinacy import Determinacy
 from polyopt.estimation.solve.operations import Operations
-from polyopt.estimation.solve.optimum import SMALL, Optimum
+from polyopt.estimation.solve.optimum import LARGE, SMALL, Optimum
 from polyopt.estimation.solve.replay import Agreement
 from polyopt.estimation.solve.start_order import MOST_FOR_IPOPT
 from polyopt.solvers.ipopt import WARM, reached_own_limit
@@ -30,6 +29,9 @@ VARIABLES_PER_DAMPED_STEP = 20_000  # the larger the problem, the more IPOPT cos
 MOST_MENDINGS = 3
 MOST_REMESHINGS = 4
 MOST_REWEIGHTINGS = 300
+# Shares by which settled weights may still change. The second moves an estimate by about 0.01 standard errors.
+SETTLED, ROUGHLY_SETTLED = 1e-5, 5e-3
+LARGEST_BIAS = 1 / 3  # in standard errors; a 95 % interval then still covers 93.7 %
 
 _COLD = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3}
 # A large problem's first solve is followed by another, so it stops once the objective has settled.
@@ -89,10 +91,14 @@ class Convergence:
     def _review(self, solved: Solved) -> Optimum | Iterate:
         """The optimum, or else the point to solve from next."""
         iterate, determinacy = solved.iterate, self.judge(solved)
+        # No other start will be compared with so large a problem, so its weights may change before it is confirmed.
+        if determinacy and iterate.variables > LARGE and determinacy.weighting_bias > LARGEST_BIAS:
+            iterate = self.operations.weighing_fitted(iterate)
         if reweighted := self.reweigh(iterate):
             return reweighted
-        if determinacy and (optimum := self._confirmed_at_once(iterate, determinacy)):
-            return optimum
+        if determinacy and self.errors and iterate.variables > SMALL:
+            # The replay is due anyway, and a run that it confirms needs no other estimate of its mesh's error.
+            self.operations.look_over(iterate)
         finer = self.refine(iterate)
         is_finished = finer is None and determinacy is not None
         agreement = Agreement()
@@ -109,16 +115,6 @@ class Convergence:
             if self.retries > MOST_RETRIES:
                 raise Stalled(iterate, solved.account)
         return finer or iterate
-
-    def _confirmed_at_once(self, iterate: Iterate, determinacy: Determinacy) -> Optimum | None:
-        """A large problem that has been refined is most likely accurate. The replay, due anyway, can show that."""
-        operations, tolerance = self.operations, self.operations.mesh_tolerance
-        is_due = len(self.errors) == 1 and iterate.variables > SMALL and operations.may_remesh(iterate)
-        if not is_due or any(block.leans_on_integrator or block.has_course for block in iterate.blocks):
-            return None
-        agreement = operations.replayed(iterate, math.inf, may_mend=False)[0]
-        is_confirmed = not (agreement.failure or agreement.is_refuted) and agreement.gap <= tolerance
-        return Optimum(iterate, determinacy, agreement.gap, tolerance, agreement) if is_confirmed else None
 
     def solve_from_afar(self, iterate: Iterate, by_ipopt: bool, is_guided: bool) -> Solved:
         operations, is_rough = self.operations, self.operations.may_remesh(iterate)
@@ -193,7 +189,7 @@ class Convergence:
 
     def reweigh(self, iterate: Iterate) -> Iterate | None:
         """The same point with new weights, unless they have settled."""
-        reweighted = weights.reweighted(iterate)
+        reweighted = weights.reweighted(iterate, ROUGHLY_SETTLED if iterate.variables > LARGE else SETTLED)
         if reweighted:
             self.reweightings += 1
             if self.reweightings >= MOST_REWEIGHTINGS:

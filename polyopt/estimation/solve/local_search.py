@@ -10,14 +10,12 @@ import numpy as np
 from polyopt.errors import SolveError, listing
 from polyopt.estimation.problem.block import RunBlock
 from polyopt.estimation.problem.iterate import Iterate
-from polyopt.estimation.solve.convergence import Convergence, Stalled
+from polyopt.estimation.solve.convergence import LARGEST_BIAS, Convergence, Stalled
 from polyopt.estimation.solve.determinacy import Determinacy
 from polyopt.estimation.solve.operations import Operations
 from polyopt.estimation.solve.optimum import Optimum
 from polyopt.estimation.solve.start_order import Start, StartOrder
 from polyopt.runtime.deadline import OutOfTime
-
-LARGEST_BIAS = 1 / 3  # in standard errors; a 95 % interval then still covers 93.7 %
 
 
 class UnsolvedError(SolveError):
@@ -97,10 +95,8 @@ class LocalSearch(Operations):
         """A relative sigma gives a value that errs low more weight. Where that matters, fitted values set it."""
         if optimum.determinacy.weighting_bias <= LARGEST_BIAS:
             return optimum
-        self.progress.stage("weigh by the fitted values")
-        near = optimum.iterate
         try:
-            return self._from_near(Iterate(near.problem.varied(weighs_fitted=True), near.blocks))
+            return self._from_near(self.weighing_fitted(optimum.iterate))
         except Stalled:  # the bias is then a warning
             return optimum
 

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from polyopt.arrays import Floats, Mask
 from polyopt.collocation.mesh import Mesh
-from polyopt.estimation.problem.iterate import FLAT, STATIONARY, Iterate, Watcher, noise_of, step_scales
+from polyopt.estimation.problem.iterate import FLAT, Iterate, Watcher, noise_of, step_scales
 from polyopt.estimation.solve.dispatch import Team
 from polyopt.estimation.solve.worker import Worker
 
@@ -51,7 +51,7 @@ class Descent:
     def __init__(self, start: Iterate, team: Team, held: Mask, watch: Watcher, wary: Mesh | None) -> None:
         self._problem = problem = start.problem
         self._team, self._watch, self._wary = team, watch, wary
-        self._x, self._data_size = start.unknowns.copy(), start.data_size
+        self._x, self._data_size, self._stationary = start.unknowns.copy(), start.data_size, start.stationary
         self.noise = start.noise if problem.sigma_known else max(start.noise, 1e-2 * start.data_size)
         self._bounds = problem.encoded("lower"), problem.encoded("upper")
         self._shared = np.flatnonzero(problem.is_shared)
@@ -91,12 +91,12 @@ class Descent:
                 return False
             length = np.sqrt(max(step.gain, 0.0)) / self.noise
             # A step that the trust region has cut is no sign of convergence, however short.
-            lengths.append(max(length, *self._infeasibility) + (0.0 if step.is_full else STATIONARY))
+            lengths.append(max(length, *self._infeasibility) + (0.0 if step.is_full else self._stationary))
             stalled = len(lengths) > 4 and lengths[-1] > 0.5 * min(lengths[:-4]) and max(lengths[-3:]) < FLAT
             if curved:
                 curved_steps += 1
-            at_rounding = curved_steps > 1 and 0.5 * lengths[-2] < lengths[-1] < STATIONARY
-            if lengths[-1] <= min(tolerance, STATIONARY) or stalled or at_rounding:
+            at_rounding = curved_steps > 1 and 0.5 * lengths[-2] < lengths[-1] < self._stationary
+            if lengths[-1] <= min(tolerance, self._stationary) or stalled or at_rounding:
                 return True
             if not self._advance(self._accelerated(step, may=not curved and lengths[-1] < 1), curved):
                 return lengths[-1] < FLAT

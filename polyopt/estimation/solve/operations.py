@@ -16,7 +16,7 @@ from polyopt.arrays import Floats, Mask
 from polyopt.collocation.mesh import Mesh
 from polyopt.collocation.sequence import SAME_SEQUENCE, Fenced, best_across, has_sequence
 from polyopt.estimation.problem.block import RunBlock
-from polyopt.estimation.problem.iterate import STATIONARY, Iterate
+from polyopt.estimation.problem.iterate import Iterate
 from polyopt.estimation.problem.problem import FitProblem
 from polyopt.estimation.solve.budget import Budget
 from polyopt.estimation.solve.checkpoint import Checkpoint
@@ -77,7 +77,7 @@ class Operations:
     ) -> tuple[Iterate, bool]:
         """Also whether the steps got there. A `rough` solve stops early, as the mesh is about to change."""
         is_large = iterate.variables > SMALL
-        tolerance = 0.95 * STATIONARY if is_large else FINEST_STEP
+        tolerance = 0.95 * iterate.stationary if is_large else FINEST_STEP
         if rough:
             tolerance = ROUGH_STEP * (math.sqrt(len(iterate.problem.experiments)) if is_large else 0.03)
         self.progress.solve(iterate.variables, "Newton")
@@ -158,14 +158,24 @@ class Operations:
             self.progress.stage(f"refine the mesh: its error is {error:.2g} sigma")
         return error, Iterate(iterate.problem, blocks) if is_finer else None
 
-    def replayed(self, iterate: Iterate, allowed: float, may_mend: bool = True) -> tuple[Agreement, Iterate | None]:
+    def weighing_fitted(self, iterate: Iterate) -> Iterate:
+        self.progress.stage("weigh by the fitted values")
+        return Iterate(iterate.problem.varied(weighs_fitted=True), iterate.blocks)
+
+    def look_over(self, iterate: Iterate) -> None:
+        """Replay the runs, so that those which the integrator confirms know their error."""
+        work = functools.partial(self.team.ask, Worker.look_over, iterate.unit, self.mesh_tolerance)
+        for block, seen in zip(iterate.blocks, self.team.on(iterate.problem, iterate.blocks, work)[1], strict=True):
+            block.confirmation = seen.confirmation
+
+    def replayed(self, iterate: Iterate, allowed: float) -> tuple[Agreement, Iterate | None]:
         """How far the integrator agrees; and the point on new meshes, if it does not and they can be found."""
         if not iterate.has_mesh:
             return Agreement(), None
 
         def work() -> tuple[Agreement, bool]:
             agreement = functools.reduce(operator.or_, self.team.ask(Worker.replay, iterate.unit, allowed))
-            if not (agreement.is_refuted and self.mesh.refine and may_mend):
+            if not (agreement.is_refuted and self.mesh.refine):
                 return agreement, False
             self.progress.stage(f"mesh anew: the integrator differs by {agreement.gap:.2g} sigma")
             self.is_wary = self.is_wary or agreement.needs_mesh

@@ -12,6 +12,7 @@ from polyopt.estimation.solve.determinacy import Determinacy
 from polyopt.estimation.solve.replay import Agreement
 
 SMALL = 5_000  # variables, up to which more accuracy and a second opinion cost little
+LARGE = 4 * SMALL  # beyond which only a saddle point gets a second opinion
 FEW_PARAMETERS = 5
 GROSS_MISFIT = 2.0  # of the residuals, in standard deviations
 
@@ -58,7 +59,7 @@ class Optimum:
         iterate, problem, loose = self.iterate, self.iterate.problem, int(self.determinacy.loose.sum())
         if self.determinacy.is_saddle:
             return "a saddle point"
-        if iterate.variables > (4 * SMALL if was_troubled else SMALL):
+        if iterate.variables > (LARGE if was_troubled else SMALL):
             return ""
         if iterate.outside_bounds:
             return "a variable out of bounds"

@@ -56,6 +56,8 @@ def replay(block: RunBlock, noise: float, allowed: float) -> Agreement:
     """Simulate at the block's unknowns. The gap is `allowed` to be so many times the `noise`."""
     if not block.grids:
         return Agreement()
+    if (error := block.known_error) is not None and error <= allowed * noise:
+        return Agreement(error / noise)
     first = _tolerance(block, noise)
     found = Agreement(failure="it was not run")
     # Only a tight tolerance may blame the mesh.
@@ -126,7 +128,11 @@ def _compared(block: RunBlock, solutions: list[Solution], noise: float, allowed:
     gaps, sigma, sizes = np.abs(signed), noise * run.whitening.diagonal(), block.sizes
     gap, is_far = float((gaps / sigma).max()), (gaps > np.maximum(allowed * sigma, DIGITS * sizes)).any()
     strays = block.outside_bounds() and set(block.outside_bounds()) - set(block.leaving_bounds(solutions))
-    if block.leans_on_integrator and not strays and (np.abs(signed + block.making.corrections) <= CORRECTABLE * sizes).all():
+    if (
+        block.leans_on_integrator
+        and not strays
+        and (np.abs(signed + block.making.corrections) <= CORRECTABLE * sizes).all()
+    ):
         # Over many rows, gaps that are each far below their sigma still move an estimate.
         matters = is_far or np.linalg.norm(np.where(gaps > DIGITS * sizes, gaps / sigma, 0.0)) > NEGLIGIBLE_SHIFT
         return Agreement(gap, bool(matters), gaps=signed)

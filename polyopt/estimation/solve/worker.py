@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -183,6 +184,15 @@ class Worker:
             lambda b: None if b.solved() or not b.grids else remeshed(b, mesh, noise, _rough_gap(b, noise))
         )
 
+    def look_over(self, noise: float, allowed: float) -> None:
+        def look(block: RunBlock) -> None:
+            if block.grids and not (block.has_course or block.leans_on_integrator) and block.known_error is None:
+                agreement = replay(block, noise, math.inf)
+                if not (agreement.failure or agreement.is_refuted) and agreement.gap <= allowed:
+                    block.confirmation = block.w, agreement.gap * noise
+
+        self._each(look)
+
     def replay(self, noise: float, allowed: float) -> Agreement:
         agreements = self._each(lambda block: replay(block, noise, allowed))
         self._refuted = {id(block): own for block, own in zip(self._blocks, agreements, strict=True) if own.is_refuted}
@@ -219,7 +229,7 @@ class Worker:
     def measure(self, unit: float, targets: Sequence[float]) -> Floats:
         """For each block: its discretisation error, and its size once refined to each target."""
         self._unit = unit
-        self._errors = self._each(lambda block: block.mesh_error(unit))
+        self._errors = self._each(lambda block: block.mesh_error(unit, targets[-1]))
         rows = [
             [error.largest] + [block.size * _elements(error.refined(t)) / max(block.elements, 1) for t in targets]
             for block, error in zip(self._blocks, self._errors, strict=True)

@@ -85,7 +85,9 @@ def ldpe(
     for number, zone in enumerate(zones, 1):
         builder.add(number, zone)
     _add_outputs(m, zones)
-    return Process._remembered(m, pickle.dumps((ldpe, zones, initiators, agents, diameter, properties, single_efficiency)))
+    return Process._remembered(
+        m, pickle.dumps((ldpe, zones, initiators, agents, diameter, properties, single_efficiency))
+    )
 
 
 def _add_settings(

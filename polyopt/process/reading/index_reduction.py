@@ -6,7 +6,7 @@ Those equations are differentiated, and one of their states becomes an algebraic
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from polyopt.process.graph import (
     Axis,
@@ -20,7 +20,7 @@ from polyopt.process.graph import (
     Where,
     definition,
     operands_first,
-    references,
+    references_of_each,
     walk,
 )
 from polyopt.process.structure import matching, partition
@@ -60,7 +60,7 @@ class _Reduction:
 
     def run(self) -> list[Quantity]:
         equations = [equation for equation in self._description.equations if equation.axis is self._axis]
-        held = [self._variables(equation) for equation in equations]
+        held = [self._variables(refs) for refs in references_of_each(equation.residual for equation in equations)]
         numbers = {quantity: n for n, quantity in enumerate(dict.fromkeys(q for own in held for q in own))}
         unknowns = [[numbers[q] for q in own if not q.derivative] for own in held]
         merged = [[numbers[q.derivative or q] for q in own] for own in held]
@@ -79,8 +79,7 @@ class _Reduction:
                 demoted += [self._demote(state) for state in states[:count]]
         return demoted
 
-    def _variables(self, equation: Equation) -> list[Quantity]:
-        refs = references([equation.residual])
+    def _variables(self, refs: Iterable[Ref]) -> list[Quantity]:
         return [
             q
             for q, where in refs
