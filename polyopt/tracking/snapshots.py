@@ -67,21 +67,23 @@ class Snapshots:
     def advance_linear(self, x: Floats, leg: Leg) -> tuple[Floats, Floats]:
         return x.copy(), np.eye(len(x))
 
-    def _solved(self, x: Floats, sample: Sample) -> RunBlock | None:
+    def solved(self, x: Floats, sample: Sample, mesh: Mesh) -> RunBlock | None:
         try:
-            (block,) = starts.simulated(self.problem(sample.snapshot, x), Mesh(), along_measurements=False)
+            (block,) = starts.simulated(self.problem(sample.snapshot, x), mesh, along_measurements=False)
         except SolveError:
             return None
         return block.solved(x)
 
     def observe(self, members: Floats, sample: Sample) -> Floats:
-        blocks = [self._solved(x, sample) for x in members]
+        blocks = [self.solved(x, sample, Mesh()) for x in members]
         return np.array([sample.values + sample.sigma * (block.weighted if block else np.nan) for block in blocks])
 
     def observe_linear(self, x: Floats, sample: Sample) -> tuple[Floats, Floats]:
-        block = self._solved(x, sample)
+        return self.predictions(self.solved(x, sample, Mesh()), sample)
+
+    def predictions(self, block: RunBlock | None, sample: Sample) -> tuple[Floats, Floats]:
+        """Of a solved block, and their derivatives in the constants."""
         if block is None:
-            return np.full(len(sample), np.nan), np.full((len(sample), len(x)), np.nan)
-        return sample.values + sample.sigma * block.weighted, sample.sigma[:, None] * block.sensitivities(
-            len(x)
-        ).toarray()
+            return np.full(len(sample), np.nan), np.full((len(sample), len(self.names)), np.nan)
+        slopes = block.sensitivities(len(self.names)).toarray()
+        return sample.values + sample.sigma * block.weighted, sample.sigma[:, None] * slopes

@@ -16,8 +16,11 @@ from polyopt.collocation.sequence import LONGEST_REACH
 from polyopt.collocation.square import Singular
 from polyopt.errors import SolveError
 from polyopt.estimation.problem.block import RunBlock
+from polyopt.estimation.problem.linearised import Linearised
 from polyopt.estimation.solve import starts
+from polyopt.estimation.solve.worker import WORTH_A_THREAD
 from polyopt.runtime.deadline import TimeLimitError, time_limited
+from polyopt.runtime.threads import in_threads
 from polyopt.solvers import ipopt
 from polyopt.tracking.distributions import Distribution, root_of
 from polyopt.tracking.filters.ekf import kalman_update, variances_of
@@ -25,7 +28,8 @@ from polyopt.tracking.interfaces import Leg, Sample, State
 from polyopt.tracking.snapshots import Snapshots
 
 MOST_REFINEMENTS = 6
-
+NEAR = 10.0  # in standard deviations: a prediction that misses no value by more is the best start
+SAME_MESH = 0.05  # of a constant's size: after a smaller move, a mesh is taken to be as accurate as it was
 MOST_STEPS = 10
 SETTLED = 3e-3  # the last step, in standard deviations and in the variables' sizes
 
@@ -49,11 +53,15 @@ class SnapshotWindow:
         self._model, self._prior, self._noise = model, prior, noise
         self._horizon, self._mesh, self._solver, self._seconds = horizon, mesh, solver, seconds
         self._scale = np.maximum(np.abs(prior.mean()), np.sqrt(np.diag(prior.covariance()))).clip(min=1e-300)
+        self._tolerance = mesh.tolerance or 0.02
+        self._latest: list[RunBlock] = []  # of the last step, whose equations need not be built again
 
     def start(self, rng: np.random.Generator) -> State:
         return {"mean": self._prior.mean(), "covariance": self._prior.covariance(), "window": []}
 
     def _restored(self, entry: Mapping[str, Any]) -> RunBlock:
+        if kept := next((block for block in self._latest if block.w is entry.get("w")), None):
+            return kept
         if "point" in entry:  # its edges alone do not tell its crossings
             problem = self._model.problem(entry["snapshot"], np.asarray(entry["point"]))
             return starts.simulated_run(
@@ -70,7 +78,8 @@ class SnapshotWindow:
         model, entries = self._model, list(state["window"])
         mean = (state["mean"] + self._noise.mean(leg.noisy)).clip(model.lower, model.upper)
         covariance = state["covariance"] + self._noise.covariance(leg.noisy)
-        predicted, seen = model.observe_linear(mean, sample)
+        expected = model.solved(mean, sample, self._mesh)
+        predicted, seen = model.predictions(expected, sample)
         forecast = {"predicted": predicted, "variances": variances_of(seen, covariance)}
         # Each entry is a Gaussian step from the one before; the first one's is the arrival cost.
         shift = (self._noise.mean(leg.noisy), self._noise.covariance(leg.noisy)) if entries else (mean, covariance)
@@ -78,10 +87,14 @@ class SnapshotWindow:
         try:
             with time_limited(self._seconds):
                 blocks = [self._restored(entry) for entry in entries[:-1]]
-                problem = model.problem(sample.snapshot, mean)
-                blocks += starts.simulated(problem, self._mesh, along_measurements=starts.suits_a_guide(problem))
-                blocks = self._converged(blocks, entries)
-                slopes = [block.sensitivities(len(mean)).toarray() for block in blocks]
+                if expected and not expected.has_course and np.abs(expected.weighted).max() < NEAR:
+                    blocks.append(expected.accurate(self._tolerance if self._mesh.refine else np.inf))
+                    entries[-1] |= {"meshed_at": mean}
+                else:
+                    problem = model.problem(sample.snapshot, mean)
+                    blocks += starts.simulated(problem, self._mesh, along_measurements=starts.suits_a_guide(problem))
+                self._latest = blocks = self._converged(blocks, entries)
+                slopes = [linear.slopes for linear in _linearised(blocks)]
         except (SolveError, Singular) as error:
             cause = "the time limit was reached" if isinstance(error, TimeLimitError) else "the solve failed"
             note = f"{cause}, so the snapshot was not used: this is the prediction"
@@ -103,20 +116,24 @@ class SnapshotWindow:
             mean = mean + change
         return {"mean": points[-1], "covariance": covariance, "window": entries[-self._horizon :]} | forecast
 
-    def _converged(self, blocks: list[RunBlock], entries: Sequence[Mapping[str, Any]]) -> list[RunBlock]:
-        tolerance = self._mesh.tolerance or 0.02
+    def _converged(self, blocks: list[RunBlock], entries: list[dict[str, Any]]) -> list[RunBlock]:
+        """Also notes in the entries where each mesh has been found accurate."""
         for _ in range(MOST_REFINEMENTS):
             solved = self._by_gauss_newton(blocks, entries) or self._by_ipopt(blocks, entries)
             # One that has passed through a fence goes on in the sequence beyond it.
             blocks = [block.in_sequence() or block for block in solved]
             if any(new is not old for new, old in zip(blocks, solved, strict=True)):
                 continue
-            errors = [block.mesh_error(1.0) for block in blocks] if self._mesh.refine else []
-            if all(error.largest <= tolerance for error in errors):
+            for i, (block, entry) in enumerate(zip(solved, entries, strict=True) if self._mesh.refine else ()):
+                point = block.w[block.slots[0]]
+                if (np.abs(point - entry.get("meshed_at", np.inf)) <= SAME_MESH * np.abs(point)).all():
+                    continue
+                if (error := block.mesh_error(1.0)).largest > self._tolerance:
+                    blocks[i] = block.on(error.refined(self._tolerance))
+                else:
+                    entries[i] = entry | {"meshed_at": point}
+            if all(new is old for new, old in zip(blocks, solved, strict=True)):
                 return blocks
-            blocks = [
-                b.on(e.refined(tolerance)) if e.largest > tolerance else b for b, e in zip(blocks, errors, strict=True)
-            ]
         raise SolveError("The mesh did not settle.")
 
     def _by_gauss_newton(self, blocks: list[RunBlock], entries: Sequence[Mapping[str, Any]]) -> list[RunBlock] | None:
@@ -129,7 +146,7 @@ class SnapshotWindow:
         centres, before = np.cumsum([entry["shift"] for entry in entries], axis=0), np.inf
         for _ in range(MOST_STEPS):
             try:
-                linears = [block.linearised(1.0) for block in blocks]
+                linears = _linearised(blocks)
             except Singular:
                 return None
             points = np.array([block.w[block.slots[0]] for block in blocks])
@@ -183,3 +200,7 @@ class SnapshotWindow:
         if not outcome.succeeded:
             raise SolveError(outcome.status)
         return [block.at(w) for block, w in zip(blocks, program.split(outcome.x)[1:], strict=True)]
+
+
+def _linearised(blocks: list[RunBlock]) -> list[Linearised]:
+    return in_threads(lambda block: block.linearised(1.0), blocks, blocks[0].size > WORTH_A_THREAD)
