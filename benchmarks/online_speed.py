@@ -2,8 +2,8 @@
 
 `python benchmarks/online_speed.py` needs `pip install do-mpc`; add `memory` to run 10,000 MHE steps instead.
 Both sides have the same horizon, Radau mesh, data, weights and bounds, and scaled variables. do-mpc's arrival
-cost keeps its weight, and it gives no covariance. Its NMPC sums its cost at the stages' starts, where polyopt's integrates it.
-Its other settings are its defaults.
+cost keeps its weight, and it gives no covariance. Its NMPC sums its cost at the stages' starts, where polyopt's
+integrates it. Its other settings are its defaults.
 """
 
 import resource

@@ -115,7 +115,7 @@ def fit(
             try:
                 with reporter.time_limited(seconds):
                     optima = search_globally(local, search)
-                return Fit(optima, local, skipped)
+                return Fit(optima, local, skipped, seconds)
             except UnsolvedError as error:
                 if not skip_failed:
                     raise

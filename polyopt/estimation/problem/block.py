@@ -90,7 +90,7 @@ class RunBlock:
     @property
     def grids(self) -> dict[Axis, Grid]:
         """In true time."""
-        if not any(turn.moves for grid in self._grids.values() for turn in grid.turns):
+        if not self.has_moving_turns:
             return self._grids
         if "grids" not in self._found:
             paths = self.solutions[0].paths
@@ -100,6 +100,10 @@ class RunBlock:
     @property
     def has_course(self) -> bool:
         return any(grid.course for grid in self._grids.values())
+
+    @property
+    def has_moving_turns(self) -> bool:
+        return any(turn.moves for grid in self._grids.values() for turn in grid.turns)
 
     @property
     def averages(self) -> bool:

@@ -199,15 +199,15 @@ class Iterate:
         """How short a Gauss-Newton step must be, in standard errors. Its length grows with the number of unknowns."""
         return STATIONARY * float(np.sqrt(np.clip(len(self.unknowns) / MANY_UNKNOWNS, 1, 400)))
 
-    def has_converged(self, loose: Mask) -> bool:
+    def has_converged(self, loose: Mask, longest_step: float) -> bool:
         """Along a flat valley, in which the `loose` unknowns move, it is enough that little is left to gain."""
         assessment = self.assessment
         if assessment is None or assessment.infeasibility > self.stationary or assessment.missed:
             return False
-        if assessment.step <= self.stationary or not loose.any():
-            return assessment.step <= self.stationary
+        if assessment.step <= longest_step or not loose.any():
+            return assessment.step <= longest_step
         others = Information(assessment.units, ~(assessment.on_bound | loose))
-        return assessment.step <= FLAT and np.sqrt(others.decrease) <= self.stationary * self.noise
+        return assessment.step <= FLAT and np.sqrt(others.decrease) <= longest_step * self.noise
 
     def improved(
         self,

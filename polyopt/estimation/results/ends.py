@@ -6,6 +6,8 @@ risen there as the linearisation promised, the profile likelihood decides.
 
 from __future__ import annotations
 
+import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,8 +17,10 @@ from polyopt.collocation.square import Singular
 from polyopt.estimation.problem.block import RunBlock
 from polyopt.estimation.results.refit import Refit
 from polyopt.estimation.results.walk import BETTER, walk
+from polyopt.estimation.solve.budget import Budget
 from polyopt.estimation.solve.optimum import SMALL, Optimum
 from polyopt.measurements.censoring import Censored
+from polyopt.runtime.deadline import TimeLimitError, time_limited
 from polyopt.runtime.threads import in_threads
 from polyopt.solvers.information import column_norms
 
@@ -27,7 +31,7 @@ SLACK = 1.25
 WIDE = 0.25
 MOST_LOOKED_AT = 600_000  # variables, over all parameters
 MOST_PROFILED = 15_000  # likewise
-MOST_ITERATIONS = 500  # of all profiles together
+MOST_WORK = 2_500_000  # of all profiles together, as a `Budget` counts it
 MOST_CHORD_STEPS = 6
 PINNED = 0.02  # of the least error that the data alone would leave
 
@@ -76,14 +80,16 @@ def checked_ends(optimum: Optimum, refit: Refit, numbers: Indices, reaches: Floa
     doubtful = [number for number, own in heights.items() if not ((own > 1 / SLACK) & (own < SLACK)).all()]
     doubtful.sort(key=lambda number: np.nan_to_num(heights[number], nan=1.0).min())
     found, profiled = {}, MOST_PROFILED // iterate.variables
-    refit = replace(refit, iterations=MOST_ITERATIONS)
+    budget, began = Budget(limit=MOST_WORK, to_beat=-np.inf), time.monotonic()
+    refit = replace(refit, budget=budget)
     for place, number in enumerate(doubtful):
         reach, rise = wanted[number]
         linear = Ends(iterate.unknowns[number] - reach, iterate.unknowns[number] + reach)
-        if place < profiled and refit.iterations > 0:
-            ends = _profiled(optimum, refit, number, linear, rise)
-        else:
-            ends = _noted(linear, heights[number])
+        ends = None
+        if place < profiled and not budget.is_spent:
+            with suppress(TimeLimitError), time_limited(refit.spare_seconds, spent=time.monotonic() - began):
+                ends = _profiled(optimum, refit, number, linear, rise)
+        ends = ends or _noted(linear, heights[number])
         if ends.note or ends.better is not None:
             found[number] = ends
     return found

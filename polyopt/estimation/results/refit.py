@@ -10,6 +10,7 @@ from polyopt.collocation.mesh import Mesh
 from polyopt.errors import SolveError
 from polyopt.estimation.problem.block import RunBlock
 from polyopt.estimation.problem.problem import FitProblem
+from polyopt.estimation.solve.budget import Budget
 from polyopt.estimation.solve.local_search import LocalSearch
 from polyopt.estimation.solve.operations import NEGLIGIBLE_ERROR
 from polyopt.estimation.solve.optimum import Optimum
@@ -25,24 +26,25 @@ class Refit:
     """With a fit's own settings.
 
     Attributes:
-        iterations: What its solves may still spend in all; once that is gone they fail.
+        spare_seconds: What the fit has left of its time limit, for its intervals.
+        budget: Of all its solves together; once that is spent they fail.
     """
 
     mesh: Mesh
     solver: Ipopt | None
     is_wary: bool
-    iterations: float = math.inf
+    spare_seconds: float = math.inf
+    budget: Budget | None = None
 
     def __call__(self, problem: FitProblem, blocks: list[RunBlock]) -> Optimum:
         """Raises a SolveError if the variant has no optimum near `blocks`."""
-        if self.iterations <= 0:
-            raise SolveError("The iterations are spent.")
+        if self.budget and self.budget.is_spent:
+            raise SolveError("The budget is spent.")
         mesh = replace(self.mesh, tolerance=MESH_SLACK * (self.mesh.tolerance or NEGLIGIBLE_ERROR))
         search = LocalSearch(problem, mesh, self.solver, Progress(False), is_wary=self.is_wary)
-        try:
-            return search.resume(blocks)
-        finally:
-            self.iterations -= search.iterations
+        if self.budget:
+            search.budget, search.is_thorough = self.budget, False
+        return search.resume(blocks)
 
 
 def moved(blocks: list[RunBlock], unknowns: Floats) -> list[RunBlock]:

@@ -98,8 +98,13 @@ class Fit(Result):
     _estimates: Estimates
     _precision: Precision
 
-    def __init__(self, optima: Optima, search: LocalSearch, skipped: Sequence[str] = ()) -> None:
-        self._optima, self._refit = optima, Refit(search.mesh, search.solver, search.is_wary)
+    def __init__(
+        self, optima: Optima, search: LocalSearch, skipped: Sequence[str] = (), seconds: float = math.inf
+    ) -> None:
+        self._optima, self._refit = (
+            optima,
+            Refit(search.mesh, search.solver, search.is_wary, seconds - search.progress.elapsed),
+        )
         self._optimum = optimum = optima.found[0]
         self._iterate, self._problem = iterate, problem = optimum.iterate, optimum.iterate.problem
         self._estimates = Estimates(optimum, self._refit)

@@ -16,9 +16,10 @@ from polyopt.solvers.information import column_norms
 
 FAR = 1e4  # times the unknown's size: an interval that reaches this far counts as open
 BETTER = 0.05  # a fall in chi-square that no tolerance explains
+WIDEST_FIRST = 2.0  # step, in the logarithm of any parameter that follows
 MOST_STEPS = 60
 MOST_FAILURES = 8
-CLOSE = 1e-3  # of the height wanted; a last secant step then gives about its square
+CLOSE, ROUGHLY = 1e-3, 3e-2  # of the height wanted; a last secant step then gives about its square
 
 
 @dataclass
@@ -48,6 +49,7 @@ def walk(refit: Refit, start: Optimum, number: int, side: int, rise: float, stri
     limit = room if math.isfinite(room) else far
     points, distances, heights = [start], [0.0], [0.0]
     step, failures, beyond = min(goal / strides / slope, 2.0 if is_log else first.scales[number]), 0, None
+    step = min(step, WIDEST_FIRST / np.abs(direction[problem.logs]).max(initial=1e-300))
     for _ in range(MOST_STEPS):
         distance, near = min(distances[-1] + step, limit), points[-1].iterate
         guess = near.unknowns + side * (distance - distances[-1]) * direction
@@ -61,7 +63,9 @@ def walk(refit: Refit, start: Optimum, number: int, side: int, rise: float, stri
             continue
         height = math.sqrt(max(point.iterate.sum_of_squares - first.sum_of_squares, 0.0))
         taken, gain = distance - distances[-1], height - heights[-1]
-        if abs(height - goal) <= CLOSE * goal or (height > goal and taken <= 1e-6 * distance):
+        if abs(height - goal) <= (ROUGHLY if refit.budget else CLOSE) * goal or (
+            height > goal and taken <= 1e-6 * distance
+        ):
             end = distance + (goal - height) * taken / gain if gain > 0 else distance
             return Walk([*points, point], origin + side * min(end, limit), "crossed")
         if height > goal:

@@ -15,7 +15,7 @@ from polyopt.estimation.problem import weights
 from polyopt.estimation.problem.block import MOST_REFINEMENTS
 from polyopt.estimation.problem.iterate import Iterate
 from polyopt.estimation.solve.determinacy import Determinacy
-from polyopt.estimation.solve.operations import Operations
+from polyopt.estimation.solve.operations import NEAR_ENOUGH, Operations
 from polyopt.estimation.solve.optimum import LARGE, SMALL, Optimum
 from polyopt.estimation.solve.replay import Agreement
 from polyopt.estimation.solve.start_order import MOST_FOR_IPOPT
@@ -144,11 +144,12 @@ class Convergence:
     def solve(self, iterate: Iterate) -> Solved:
         """From near an optimum. If Newton's steps stall, unsuitable meshes are mended, and then IPOPT takes over."""
         held = np.zeros(len(iterate.unknowns), dtype=bool) if self.loose is None else self.loose
-        while not self._uses_ipopt(iterate, self.retries > NEWTON_RETRIES or iterate.is_held_back or self.is_fenced):
+        is_tired = self.retries > NEWTON_RETRIES and self.operations.is_thorough
+        while not self._uses_ipopt(iterate, is_tired or iterate.is_held_back or self.is_fenced):
             stepped, succeeded = self.operations.by_newton(iterate, held)
             if not succeeded and self.mendings < MOST_MENDINGS and (mended := self.operations.mended(stepped)):
                 iterate, self.mendings = mended, self.mendings + 1
-            elif succeeded or not self._uses_ipopt(iterate, True):
+            elif succeeded or not self._uses_ipopt(iterate, self.operations.is_thorough or _may_be_held(iterate)):
                 return Solved(stepped, succeeded)
             else:
                 break
@@ -178,6 +179,7 @@ class Convergence:
             solved.account += f", and misses the constraint {listing(assessment.missed)}"
         # Newton's steps stall short of a kink, from where IPOPT can go on.
         may_be_kink = not (by_ipopt or solved.succeeded) and any(block.has_course for block in iterate.blocks)
+        may_be_kink &= self.operations.is_thorough or _may_be_held(iterate)
         self.is_fenced = may_be_kink or any(not edge.name for edge in assessment.active)
         if not solved.succeeded and not may_be_kink and (is_lost or (assessment.missed and by_ipopt)):
             raise Stalled(iterate, solved.account)
@@ -185,7 +187,8 @@ class Convergence:
         determinacy = Determinacy(iterate, assessment)
         self.loose = determinacy.loose
         is_biased = solved.pulled is not None and (solved.pulled & ~determinacy.loose).any()
-        return determinacy if not is_biased and iterate.has_converged(determinacy.loose) else None
+        near_enough = iterate.stationary if self.operations.is_thorough else NEAR_ENOUGH
+        return determinacy if not is_biased and iterate.has_converged(determinacy.loose, near_enough) else None
 
     def reweigh(self, iterate: Iterate) -> Iterate | None:
         """The same point with new weights, unless they have settled."""
@@ -231,6 +234,11 @@ class Convergence:
         is_stuck = finer is None or (len(errors) > 3 and errors[-1] > 0.5 * errors[-4])
         if self.operations.mesh.refine and is_stuck and errors[-1] > max(USELESS_ERROR, self.operations.mesh_tolerance):
             raise Stalled(iterate, f"the discretisation error stays at {errors[-1]:.2g} standard deviations")
+
+
+def _may_be_held(iterate: Iterate) -> bool:
+    """By a constraint or at a kink, where Newton's steps must stall."""
+    return any(block.has_moving_turns or len(block.limited) for block in iterate.blocks)
 
 
 def _has_huge(iterate: Iterate) -> bool:

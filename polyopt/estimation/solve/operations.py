@@ -35,6 +35,7 @@ IPOPT_PASSES = 4  # in each of its iterations
 FEWEST_PASSES = 60  # that a solve may take, whatever is left of the budget
 # In standard errors, where a solve stops: for each experiment before the first refinement; and in a small problem.
 ROUGH_STEP, FINEST_STEP = 1.0, 1e-8
+NEAR_ENOUGH = 0.05  # where only the sum of squares matters, which is then 0.0025 too high at most
 
 
 @dataclass
@@ -44,6 +45,7 @@ class Operations:
         solver: The user's own, which then takes every step.
         steps: How many iterations each solver has taken.
         is_wary: Whether the integrator has refuted a solution. From then on it checks each Newton step.
+        is_thorough: Whether the unknowns must be accurate, and IPOPT takes over from stalled steps.
     """
 
     problem: FitProblem
@@ -59,6 +61,7 @@ class Operations:
     is_cut_short: bool = False  # by the time limit
     has_handed_over: bool = False  # to IPOPT, far from the optimum
     is_wary: bool = False
+    is_thorough: bool = True
     budget: Budget = field(default_factory=Budget)
 
     @property
@@ -78,6 +81,7 @@ class Operations:
         """Also whether the steps got there. A `rough` solve stops early, as the mesh is about to change."""
         is_large = iterate.variables > SMALL
         tolerance = 0.95 * iterate.stationary if is_large else FINEST_STEP
+        tolerance = tolerance if self.is_thorough else NEAR_ENOUGH
         if rough:
             tolerance = ROUGH_STEP * (math.sqrt(len(iterate.problem.experiments)) if is_large else 0.03)
         self.progress.solve(iterate.variables, "Newton")
@@ -103,7 +107,9 @@ class Operations:
         least = 1e-4 if options is WARM or self.problem.sigma_known else 1e-2
         noise = max(iterate.noise, least * iterate.data_size)
         self.progress.solve(iterate.variables)
-        if options is not WARM and (passes := self.budget.passes_left(iterate.variables)) < math.inf:
+        if (options is not WARM or not self.is_thorough) and (
+            passes := self.budget.passes_left(iterate.variables)
+        ) < math.inf:
             options = {"max_iter": int(np.clip(passes / IPOPT_PASSES, 25, 200)), **options}
         watch = functools.partial(self._watch, iterate)
 
