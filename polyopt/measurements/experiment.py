@@ -60,9 +60,11 @@ class Experiment:
             self.table = pd.DataFrame(table).copy()
         except ValueError as error:
             raise InputError(f"The columns of an Experiment must be lists of one length: {error}.") from error
-        self.table.attrs = dict(getattr(table, "attrs", {}))  # they name its file
         self.conditions = dict(conditions.items()) if isinstance(conditions, Mapping | pd.Series) else conditions
         self.name = None if name is None else str(name)
+        # Its own file only: each experiment is copied, sent to workers and stored on its own.
+        source = getattr(table, "attrs", {}).get("sources", {}).get(self.name)
+        self.table.attrs = {"sources": {self.name: source}} if source else {}
         self.sigma = dict(sigma) if isinstance(sigma, Mapping) else sigma
         self.error_covariance = error_covariance
         self.process = None if process is None else require_process(process)
@@ -93,9 +95,13 @@ class Experiment:
         if not isinstance(table, pd.DataFrame):
             raise InputError(f"from_table needs a DataFrame, but got {type(table).__name__}.")
         names = table.get("experiment", [next(iter(table.attrs.get("sources", ())), "experiment 1")] * len(table))
-        experiments, planned = [], table.isna().all()
-        for name, rows in table.groupby(np.asarray(names), sort=False, dropna=False):
-            rows = rows.loc[:, rows.notna().any() | planned].drop(columns="experiment", errors="ignore")
+        experiments, table = [], table.drop(columns="experiment", errors="ignore")
+        filled = table.notna().to_numpy()
+        planned, (groups, labels) = ~filled.any(axis=0), pd.factorize(np.asarray(names), use_na_sentinel=False)
+        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups)))
+        for name, places in zip(labels, members, strict=False):
+            rows, kept = table.take(places), filled[places].any(axis=0) | planned
+            rows = rows if kept.all() else rows.loc[:, kept]
             sigmas = {column[6:-1]: column for column in map(str, rows) if re.fullmatch(r"sigma\(.+\)", column)}
             own = ramp if ramp is None or isinstance(ramp, str) else [c for c in ramp if c in rows or c not in table]
             experiments.append(cls(rows, conditions, str(name), sigma=sigmas, events=events, ramp=own))
@@ -117,6 +123,14 @@ class Experiment:
 
 
 MOST_RUNS = 10_000
+MOST_VALUES = 5_000_000
+
+
+def require_fit_size(runs: int = 0, values: int = 0) -> None:
+    if runs > MOST_RUNS:
+        raise InputError(f"A fit takes at most {MOST_RUNS:,} experiments, but got {runs:,}. Fit them in groups.")
+    if values > MOST_VALUES:
+        raise InputError(f"A fit takes at most {MOST_VALUES:,} values. Average the data over longer intervals.")
 
 
 class NamedExperiments(dict[str, Experiment]):
@@ -130,8 +144,9 @@ def named_experiments(experiments: Experiment | Sequence[Experiment] | NamedExpe
     listed: list[Any] = [experiments] if single else list(experiments)  # type: ignore[arg-type]
     if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
         raise InputError("A fit needs a list of po.Experiment. Wrap each table in one.")
-    if len(listed) > MOST_RUNS:
-        raise InputError(f"A fit takes at most {MOST_RUNS:,} experiments, but got {len(listed):,}. Fit them in groups.")
+    require_fit_size(runs=len(listed))
+    if sum(experiment.table.size for experiment in listed) > MOST_VALUES:  # counting the blanks takes longer
+        require_fit_size(values=sum(int(experiment.table.count().sum()) for experiment in listed))
     named = NamedExperiments()
     for number, experiment in enumerate(listed, 1):
         name = f"experiment {number}" if experiment.name is None else experiment.name

@@ -11,7 +11,7 @@ import pandas as pd
 
 from polyopt.collocation.mesh import Mesh
 from polyopt.errors import InputError, listing, suggest
-from polyopt.measurements.experiment import Experiment
+from polyopt.measurements.experiment import Experiment, require_fit_size
 from polyopt.measurements.readings import applicable
 from polyopt.models._catalogue import built_in
 from polyopt.process.process import Process
@@ -39,6 +39,7 @@ class Setup:
         self.notes: list[str] = []
         self.said: list[str] = []  # warnings that the result shows itself, and so need no note
         self.inputs: list[dict[str, str]] = []
+        self._runs = self._numbers = 0
         self._record(path)
         self.process = self._model(study.model)
         self._own_models = {
@@ -115,9 +116,12 @@ class Setup:
         own = self._own_models.get(path)
         values = Values(own or self.process)
         reader = TableReader(own or self.process, time=time, **choices)
+        reader.admit = lambda numbers: self._admit(f"{path}.file", numbers=numbers)
         table = reader.read([self._path(file) for file in data.file])
         conditions = values.each(data.conditions, values.setting, f"{path}.conditions")
         sources = table.attrs["sources"]
+        reader.admit = None
+        self._admit(f"{path}.file", runs=len(sources))
         if data.name is not None:
             if len(sources) > 1:
                 raise InputError(f"{path}.name: the data hold {listing(map(repr, sources))}, so one name does not fit.")
@@ -148,6 +152,17 @@ class Setup:
                 ):
                     self.notes.append(f"sigma.{sigma} has no unit, so it is in {target} like the model, not in {unit}.")
         return experiments
+
+    def _admit(self, path: str, runs: int = 0, numbers: int = 0) -> None:
+        """Refuse too many data as soon as that shows, since reading them all takes long."""
+        self._runs, self._numbers = self._runs + runs, self._numbers + numbers
+        if self._task == "fit":
+            try:
+                require_fit_size(self._runs, self._numbers)
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from error
+        elif self._task == "track" and self._runs > 1:
+            raise InputError(f"data: tracking follows one record, but there are {self._runs}. Keep one, or join them.")
 
     def _add_conditions(self, experiments: list[Experiment], table: pd.DataFrame, path: str) -> None:
         rows = {str(run.name).casefold(): run for run in Experiment.from_table(table)}

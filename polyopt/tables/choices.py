@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import fnmatch
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -34,6 +34,7 @@ class Choices:
     notes: list[str] = field(default_factory=list)
     converted: dict[tuple[str, str], float] = field(default_factory=dict)  # the factor, by name and the file's unit
     paths: list[Path] = field(default_factory=list)
+    admit: Callable[[int], None] | None = None  # may refuse a sheet by its count of numbers, before they are converted
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -14,7 +14,7 @@ from polyopt.errors import InputError, listing
 from polyopt.tables.choices import Choices
 from polyopt.tables.headers import EXPERIMENT, NAME, UNIT, VALUE, Meaning, split_unit, tidy
 from polyopt.tables.layout import RawColumn, find_table
-from polyopt.tables.numerals import decimal_mark, is_number, read_numbers
+from polyopt.tables.numerals import count_numbers, decimal_mark, is_number, read_numbers
 from polyopt.tables.reshape import along_axis, widened
 from polyopt.tables.sheets import Cell, Sheet
 from polyopt.tables.timestamps import elapsed_seconds, is_timestamp
@@ -37,6 +37,8 @@ class SheetReader:
         if NAME not in layout or VALUE not in layout:
             self._left_out |= dict.fromkeys(layout.pop(part).header for part in (NAME, VALUE, UNIT) if part in layout)
         numeric = [column for _, column in found] + [layout[part] for part in [VALUE] if part in layout]
+        if self._reader.admit and NAME not in layout:
+            self._reader.admit(sum(count_numbers(column.cells, self._reader.flags) for column in numeric))
         marks = {decimal_mark(column.cells) for column in numeric} - {None}
         self._mark = marks.pop() if len(marks) == 1 else None
         self._experiments = self._labels(layout.get(EXPERIMENT))

@@ -45,6 +45,13 @@ def is_number(cell: Cell) -> bool:
     )
 
 
+def count_numbers(cells: Sequence[Cell], missing: Collection[Cell]) -> int:
+    """A quick count that is never too high."""
+    if any(str(flag)[-1:].isdigit() for flag in missing):  # only reading tells a code such as -999 from a value
+        return 0
+    return sum(not isinstance(cell, str) or (cell[-1:].isdigit() and not cell[0].isalpha()) for cell in cells)
+
+
 def _plain(text: str) -> str:
     """Spreadsheets keep a number as text by a leading apostrophe, or as ="12"."""
     return text.translate(_TYPOGRAPHY).removeprefix("'").removeprefix("=").strip('"')

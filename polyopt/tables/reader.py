@@ -10,11 +10,13 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Self
 
 import pandas as pd
 
 from polyopt.errors import InputError, listing
 from polyopt.process.process import Process, require_process
+from polyopt.runtime.memory import rare_collections
 from polyopt.tables.choices import Choices, listed
 from polyopt.tables.convert import SheetReader
 from polyopt.tables.headers import EXPERIMENT
@@ -79,9 +81,29 @@ def read_table(
     return table
 
 
+class _Shared:
+    """pandas copies `attrs` in depth for each slice, so taking a table apart would cost its experiments squared."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        plain = type(self).__bases__[1]  # so that a pickled table opens without polyopt
+        return plain, (plain(self),)
+
+
+class _Notes(_Shared, list[str]):
+    pass
+
+
+class _Sources(_Shared, dict[str, str]):
+    pass
+
+
 class TableReader(Choices):
     """Reads files with one set of choices."""
 
+    @rare_collections()
     def read(self, files: Files) -> pd.DataFrame:
         paths = [path for pattern in listed(files) for path in _expand(pattern)]
         if not paths:
@@ -94,12 +116,12 @@ class TableReader(Choices):
             prefix = sheet.name if sheet.name not in counts else sheet.place
             names = {name: f"{prefix}: {name}" if counts[name] > 1 else name for name in table[EXPERIMENT].unique()}
             table[EXPERIMENT] = table[EXPERIMENT].map(names)
-            for name in sources.keys() & set(names.values()):
+            for name in filter(sources.__contains__, names.values()):
                 raise InputError(f"{sheet.place} and {sources[name]} both hold {name!r}. Read each file once.")
             sources |= dict.fromkeys(names.values(), sheet.place)
         joined = pd.concat([table for _, table in tables]).rename_axis("row")
         joined = joined.drop(columns=EXPERIMENT) if len(sources) == 1 else joined
-        joined.attrs = {"notes": list(self.notes), "sources": sources}
+        joined.attrs = {"notes": _Notes(self.notes), "sources": _Sources(sources)}
         return joined
 
     def finish(self) -> None:

@@ -63,7 +63,7 @@ def _split(text: str, delimiter: str, path: Path, strict: bool = True) -> Iterat
     lines, ended = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True), 0
     try:
         for cells in lines:
-            stripped: list[Cell] = [cell.strip() for cell in cells]
+            stripped: list[Cell] = list(map(str.strip, cells))
             # An unclosed quote swallows the rows after it.
             if strict and lines.line_num > ended + 1 and any(re.search(rf"\n.*\d[{delimiter}]-?\d", c) for c in cells):
                 raise InputError(f"{path}, row {ended + 1}: a quotation mark is not closed. Close or remove it.")
@@ -79,7 +79,7 @@ def _limited(rows: Iterable[Row], place: str) -> list[Row]:
     kept, cells = [], 0
     for row in rows:
         cells += len(row[1])
-        if cells > MOST_CELLS or any(cell != "" for cell in row[1][MOST_COLUMNS:]):
+        if cells > MOST_CELLS or (len(row[1]) > MOST_COLUMNS and set(row[1][MOST_COLUMNS:]) != {""}):
             raise _too_large(place)
         kept.append(row)
     return kept

@@ -22,12 +22,12 @@ from polyopt.measurements.noise import Noise, require_mapping
 from polyopt.measurements.readings import Run, applicable, make_runs, read_experiment
 from polyopt.measurements.table import Table
 from polyopt.measurements.variance import NoiseEstimate, Variances, with_common_sigma
+from polyopt.process.events import names_in
 from polyopt.process.graph import Quantity
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import Profile, Setting
 from polyopt.process.scenario import Conditions, known_for, read_conditions, require_settable
 
-MOST_VALUES = 5_000_000
 FEWEST_IN_SERIES = 10
 
 
@@ -87,10 +87,10 @@ class FitProblem:
         self.runs: list[Run] = []
         self.decisions: list[Decisions] = []
         self._overridden: set[str] = set()
-        if sum(int(experiment.table.count().sum()) for experiment in self.experiments.values()) > MOST_VALUES:
-            raise InputError(f"A fit takes at most {MOST_VALUES:,} values. Average the data over longer intervals.")
         read = {name: self.read(name, experiment) for name, experiment in self.experiments.items()}
-        self._events = [event for _, table, _ in read.values() for event in table.events]
+        events = (event for _, table, _ in read.values() for event in table.events)
+        # Every experiment looks through them for the constants that they use, so one of each sort is enough.
+        self._events = list({frozenset(names_in([event])): event for event in events}.values())
         for name, experiment in self.experiments.items():
             self._add(name, experiment, *read[name])
         given = {q.name for run in self.runs for q in (k.state or k for k in run.scenarios[0].settings)}

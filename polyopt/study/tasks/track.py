@@ -30,12 +30,7 @@ class TrackKeys(Section):
 def prepare(setup: Setup, spec: TrackKeys) -> Job:
     process, values = setup.process, setup.values
     method = build(_method(spec.method), spec.options, "track.options")
-    experiments = setup.experiments(spec.time)
-    if len(experiments) > 1:
-        raise InputError(
-            f"data: tracking follows one record, but there are {len(experiments)}. Keep one, or join them."
-        )
-    (record,) = experiments
+    (record,) = setup.experiments(spec.time)
     if record.sigma:
         raise InputError(f"data: tracking takes no column of sigmas. Ignore {next(iter(record.sigma.values()))!r}.")
     if record.ramp:
