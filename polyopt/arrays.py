@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import sys
 from typing import TypeVar
 
 import numpy as np
@@ -14,13 +15,24 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Settings = TypeVar("Settings")
+MOST_COUNT = 1_000_000
+MOST_PARTS = 2_000  # of a built-in model, such as tanks or bins, each of which adds equations
+
+
+def is_huge(value: object) -> bool:
+    """Python's integers may be too large for a float, and even for printing."""
+    return isinstance(value, int) and abs(value) > sys.float_info.max
+
+
+def _shown(value: object) -> str:
+    return "an integer of over 308 digits" if is_huge(value) else repr(value)
 
 
 def finite_number(value: object, what: str) -> float:
     """Return `value` as a float, or explain that `what` must be one."""
-    if isinstance(value, numbers.Real) and math.isfinite(value):
+    if isinstance(value, numbers.Real) and not is_huge(value) and math.isfinite(value):
         return float(value)
-    raise InputError(f"{what} must be a finite number, but is {value!r}.")
+    raise InputError(f"{what} must be a finite number, but is {_shown(value)}.")
 
 
 def positive_number(value: object, what: str) -> float:
@@ -30,14 +42,21 @@ def positive_number(value: object, what: str) -> float:
     return number
 
 
-def whole_number(value: object, what: str, least: int = 1) -> int:
-    if isinstance(value, int | np.integer) and value >= least:
-        return int(value)
-    raise InputError(f"{what} must be a whole number of at least {least}, but is {value!r}.")
+def whole_number(value: object, what: str, least: int = 1, most: float = MOST_COUNT) -> int:
+    """`most` is far beyond ordinary use: it stops a slip of the finger from filling the memory, or running for days."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, but is {_shown(value)}.")
+    if value > most:
+        raise InputError(f"{what} may be at most {most:,}, but is {_shown(value)}. Lower it.")
+    return int(value)
+
+
+def seed_number(seed: object, what: str = "seed") -> int:
+    return whole_number(seed, what, least=0, most=math.inf)
 
 
 def seeded(seed: object, what: str = "seed") -> np.random.Generator:
-    return np.random.default_rng(whole_number(seed, what, least=0))
+    return np.random.default_rng(seed_number(seed, what))
 
 
 def confidence_level(level: object) -> float:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import polynomial
 
-from polyopt.arrays import Floats, Mask, finite_number
+from polyopt.arrays import Floats, Mask, finite_number, whole_number
 from polyopt.collocation.radau import Grid, apart, hair, nearest
 from polyopt.errors import InputError
 from polyopt.process.course import Course
@@ -51,8 +51,8 @@ class Mesh:
     def __post_init__(self) -> None:
         if not isinstance(self.points, int | np.integer) or not 1 <= self.points <= 5:
             raise InputError(f"Mesh: points must be 1, 2, 3, 4 or 5, but is {self.points!r}.")
-        if self.elements is not None and not (isinstance(self.elements, int | np.integer) and self.elements > 0):
-            raise InputError(f"Mesh: elements must be a positive whole number, but is {self.elements!r}.")
+        if self.elements is not None:
+            whole_number(self.elements, "Mesh: elements", most=100_000)
         if self.tolerance is not None and finite_number(self.tolerance, "Mesh: tolerance") <= 0:
             raise InputError(f"Mesh: tolerance must be positive, but is {self.tolerance!r}.")
 

@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from polyopt.arrays import whole_number
+from polyopt.arrays import MOST_PARTS, whole_number
 from polyopt.errors import InputError, suggest
 from polyopt.models._tables import declare, define
 from polyopt.process.process import Process
@@ -99,7 +99,7 @@ def acrylamide(recipe: str = "increasing", *, parameters: str = "nominal", bins:
     define(m, "Mn", lambda t: m.wm * m.L1[t] / m.L0[t], "Number-average molar mass [kg/mol]")
     define(m, "Mw", lambda t: m.wm * m.L2[t] / m.L1[t], "Weight-average molar mass [kg/mol]")
     define(m, "X", lambda t: 1 - (m.Nm[t] + m.Nout[t]) / (m.Nm[0] + m.Nfed[t]), "Conversion [-]")
-    if whole_number(bins, "acrylamide: bins", least=0):
+    if whole_number(bins, "acrylamide: bins", least=0, most=MOST_PARTS):
         _add_distribution(m, bins)
     return Process(m)
 

@@ -8,7 +8,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from polyopt.arrays import positive_number, seeded, whole_number
+from polyopt.arrays import MOST_PARTS, positive_number, seeded, whole_number
 from polyopt.process.process import Process
 
 
@@ -50,7 +50,7 @@ def transfer_function(stages: int = 8, *, lag: float = 40.0, time_unit: str = "m
         >>> po.simulate(stage, [10, 20], {"u": 1, "lead": 10})["y"].round(3).tolist()
         [0.632, 0.865]
     """
-    m = _frame("transfer function", 2 * whole_number(stages, "stages"), lag, time_unit)
+    m = _frame("transfer function", 2 * whole_number(stages, "stages", most=MOST_PARTS), lag, time_unit)
     m.gain = pyo.Param(initialize=1.0, mutable=True, doc="Steady gain [-]")
     m.lead = pyo.Param(initialize=lag / 2, mutable=True, doc=f"Time constant of a stage's zero [{time_unit}]")
     m.damping = pyo.Param(initialize=1.0, mutable=True, doc="Damping ratio of a stage [-]")
@@ -98,8 +98,10 @@ def neural_network(
         >>> po.simulate(po.models.neural_network(1, 1, lag=1), [20], plain)["y"].round(3).tolist()
         [0.762]
     """
-    m = _frame("neural network", whole_number(stages, "stages"), lag, time_unit)
-    rng, lags, cells = seeded(seed), range(1, stages + 1), range(1, whole_number(neurons, "neurons") + 1)
+    m = _frame("neural network", whole_number(stages, "stages", most=MOST_PARTS), lag, time_unit)
+    rng, lags = seeded(seed), range(1, stages + 1)
+    cells = range(1, whole_number(neurons, "neurons", most=MOST_PARTS) + 1)
+    whole_number(stages * neurons, "stages times neurons", most=100_000)
     for name, sets, meaning in (
         ("weight", (cells, lags), "Weight of a lag in a neuron"),
         ("bias", (cells,), "Bias of a neuron"),

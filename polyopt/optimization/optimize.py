@@ -193,7 +193,7 @@ def trade_off(
         raise InputError(
             f"A trade-off needs two objectives in `minimize` and `maximize` together, but got {len(terms)}."
         )
-    count = whole_number(points, "points", least=2)
+    count = whole_number(points, "points", least=2, most=10_000)
     settings = read_settings(process, conditions, estimates, controls, events)
     summands = [read_term(process, term, "trade_off") for term, _ in terms]
 

@@ -226,7 +226,7 @@ def read_knobs(
 def _knob(quantity: Quantity, control: Control, spans: Mapping[Axis, tuple[float, float]]) -> Knob:
     subject = f"controls[{quantity.name!r}]"
     require_settable(quantity, "controls")
-    stages = whole_number(control.stages, f"{subject}: stages")
+    stages = whole_number(control.stages, f"{subject}: stages", most=10_000)
     axis = None if quantity.derivative else quantity.axis or (next(iter(spans)) if len(spans) == 1 else None)
     if axis is None and (stages > 1 or control.ramp):
         raise InputError(f"{subject} has one value for the whole run, so it takes no stages or ramp.")

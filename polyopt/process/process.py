@@ -62,7 +62,7 @@ class Process(Unchanging):
     def __init__(self, model: Any, *, along: str | Sequence[str] | None = None, points: int | None = None) -> None:
         self.model = model
         names = None if along is None else [along] if isinstance(along, str) else list(along)
-        points = None if points is None else whole_number(points, "points", least=4)
+        points = None if points is None else whole_number(points, "points", least=4, most=10_000)
         with rare_collections():  # compiling makes many small objects and no garbage; collections would double the time
             self._index(read(model, names, points))
 

@@ -12,6 +12,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from polyopt.arrays import whole_number
 from polyopt.errors import InputError, SolveError
 from polyopt.runtime.deadline import stop_if_late
 from polyopt.runtime.host import shared
@@ -53,7 +54,7 @@ def connected(workers: object) -> Iterator[Any]:
         elif isinstance(workers, int) and not isinstance(workers, bool) and workers > 0:
             stack.enter_context(_local_settings())
             local = distributed.LocalCluster(
-                n_workers=workers,
+                n_workers=whole_number(workers, "workers", most=1_000),
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",

@@ -64,6 +64,8 @@ def describe(problem: Any, prefix: str = "") -> str:
         text = "this key is missing. Add it"
     elif problem["type"] == "value_error":
         text = str(problem["ctx"]["error"])
+    elif problem["type"] == "less_than_equal":
+        text = f"it may be at most {problem['ctx']['le']:,}, but is {problem['input']}. Lower it"
     else:
         text = f"{problem['msg'].replace('Input', 'it').replace('a valid ', 'a ')}, but is {problem['input']!r}"
         text = (

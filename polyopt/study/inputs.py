@@ -43,7 +43,7 @@ class Setup:
         self._record(path)
         self.process = self._model(study.model)
         self._own_models = {
-            f"data[{i}]": self._model(data.model, f"data[{i}].model")
+            f"data[{i}]": self.process if data.model == study.model else self._model(data.model, f"data[{i}].model")
             for i, data in enumerate(study.data, 1)
             if data.model
         }
@@ -74,7 +74,7 @@ class Setup:
         if chosen.name is not None:
             process = built_in(chosen.name, chosen.options, key)
         else:
-            process = model.from_file(file := self._path(chosen.file or ""), chosen.object, chosen.options)
+            process = model.from_file(file := self._path(chosen.file or ""), chosen.object, chosen.options, key)
             self._record(file)
         kinds = process.variables["kind"].value_counts().drop("derivative", errors="ignore")
         self.account.append(f"Model {chosen.name or chosen.file}: {', '.join(f'{n} {k}' for k, n in kinds.items())}.")

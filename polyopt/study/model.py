@@ -16,19 +16,19 @@ from polyopt.runtime.files import read_bytes
 from polyopt.runtime.options import build
 
 
-def from_file(file: Path, name: str, options: Mapping[str, Any]) -> Process:
+def from_file(file: Path, name: str, options: Mapping[str, Any], key: str) -> Process:
     """`name` is a Pyomo block or a Process in the file, or a function of the options that returns one."""
     read_bytes(file)
     sys.path.insert(0, folder := str(file.resolve().parent))  # as for a script, so that it can import its neighbours
     try:
         names = runpy.run_path(str(file), run_name="polyopt_model")
         if name not in names:
-            public = [key for key in names if not key.startswith("_")]
-            raise InputError(f"model.object: {file} defines nothing named {name!r}. {suggest(name, public)}")
+            public = [own for own in names if not own.startswith("_")]
+            raise InputError(f"{key}.object: {file} defines nothing named {name!r}. {suggest(name, public)}")
         is_maker = inspect.isfunction(names[name])
         if options and not is_maker:
-            raise InputError(f"model.options: {name!r} in {file} is no function, so it takes no options.")
-        model = build(names[name], options, "model.options") if is_maker else names[name]
+            raise InputError(f"{key}.options: {name!r} in {file} is no function, so it takes no options.")
+        model = build(names[name], options, f"{key}.options") if is_maker else names[name]
     except PolyoptError:
         raise
     except (Exception, SystemExit) as error:

@@ -136,3 +136,13 @@ class StudyKeys(Section):
     sigma: dict[str, NoiseKeys] = {}
     mesh: dict[str, Any] = {}
     solver: Annotated[dict[str, Any], BeforeValidator(_solver_options)] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _first_model(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Where all data have a model of their own, the first stands for the study's."""
+        data = given.get("data") or [None]
+        entries = data if isinstance(data, list) else [data]
+        if all(isinstance(entry, dict) and "model" in entry for entry in entries):
+            return {"model": entries[0]["model"], **given}
+        return given

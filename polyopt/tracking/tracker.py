@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import finite_number, whole_number
+from polyopt.arrays import finite_number, seed_number, whole_number
 from polyopt.errors import InputError, SolveError, listing
 from polyopt.process.events import Event
 from polyopt.process.process import Process
@@ -136,9 +136,9 @@ class Tracker:
             process, prior, process_noise, sigma, conditions, bounds, transition, outputs, steady, events
         )
         self._engine = method._engine(problem.model, problem.prior, problem.noise)
-        self._seed = whole_number(seed, "seed", least=0)
+        self._seed = seed_number(seed)
         usual = method._memory() if isinstance(method, Windowed) else MEMORY
-        self._memory = usual if memory is None else whole_number(memory, "memory")
+        self._memory = usual if memory is None else whole_number(memory, "memory", most=10**9)
         self._names = [*problem.model.names, *(quantity.name for quantity in problem.reported)]
         self._identity = {"method": type(method).__name__, "tracked": problem.model.names, "memory": self._memory}
         if isinstance(method, Windowed):

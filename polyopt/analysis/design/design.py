@@ -204,7 +204,7 @@ def design(
         [4.0]
     """
     plan = Plan(process, controls, estimate, sigma or {}, prior, times, constraints, path_constraints, conditions)
-    count, reporter = whole_number(experiments, "experiments"), Progress(progress)
+    count, reporter = whole_number(experiments, "experiments", most=10_000), Progress(progress)
     if plan.sampled and times is None and samples is None:
         raise InputError(
             f"When is {plan.sampled[0]!r} measured? Give the `times`, or the number of `samples` to place."
@@ -214,7 +214,7 @@ def design(
     rng, found, failure, warnings = seeded(seed), list[Candidate](), None, []
     with one_blas_thread():
         with time_limited(read_time_limit(time_limit), search.last_iterate, spent=reporter.elapsed):
-            for number in range(whole_number(starts, "starts") if plan.knobs else 1):
+            for number in range(whole_number(starts, "starts", most=100_000) if plan.knobs else 1):
                 shares = rng.uniform(size=(count, len(plan.first_shares)))
                 if not number:  # experiments that start alike would stay alike
                     shares[0], shares[1:] = plan.first_shares, (shares[1:] + plan.first_shares) / 2
@@ -242,7 +242,7 @@ def _first_samples(plan: Plan, samples: int | None, spacing: float) -> Indices:
     times = plan.times
     if samples is None:
         return np.arange(len(times) if plan.sampled else 0)
-    count = whole_number(samples, "samples")
+    count = whole_number(samples, "samples", most=10_000)
     if not plan.sampled:
         raise InputError("samples: no output in `sigma` changes along a ContinuousSet, so there is nothing to time.")
     if finite_number(spacing, "spacing") < 0:

@@ -124,7 +124,7 @@ def bootstrap(
         >>> po.bootstrap(fit, 50).intervals["std_error"].round().tolist()
         [1.0]
     """
-    count, reporter = whole_number(samples, "samples", least=2), Progress(progress)
+    count, reporter = whole_number(samples, "samples", least=2, most=100_000), Progress(progress)
     level = confidence_level(level)
     if errors not in ERRORS:
         raise InputError(f"errors: there is no kind {errors!r}. {suggest(errors, ERRORS)}")

@@ -191,7 +191,7 @@ def joint_region(
     across, along = fit._estimates.number(first), fit._estimates.number(second)
     if across == along:
         raise InputError(f"A joint region needs two different parameters, but got {first!r} twice.")
-    count, reporter = whole_number(slices, "slices", least=3), Progress(progress)
+    count, reporter = whole_number(slices, "slices", least=3, most=10_000), Progress(progress)
     top = fit.sum_of_squares + fit._precision.rises(np.array([across, along]), level, 2).max()
     problem = fit._problem.with_weights_held()
     with one_blas_thread():

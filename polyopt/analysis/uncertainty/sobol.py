@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from polyopt.analysis.result import Analysis
-from polyopt.arrays import Floats, finite_number, whole_number
+from polyopt.arrays import Floats, finite_number, seed_number, whole_number
 from polyopt.errors import InputError, SolveError, listing
 from polyopt.estimation.problem.unknowns import Parameter
 from polyopt.estimation.solve.dispatch import team_of
@@ -128,7 +128,7 @@ def sobol(
     from SALib.analyze.sobol import analyze  # slow to import
     from SALib.sample.sobol import sample
 
-    count, seed = whole_number(samples, "samples", least=FEWEST_ROWS), whole_number(seed, "seed", least=0)
+    count, seed = whole_number(samples, "samples", least=FEWEST_ROWS, most=10_000_000), seed_number(seed)
     if count & (count - 1):
         raise InputError(f"samples must be a power of two, such as {1 << count.bit_length()}, but is {count}.")
     if not isinstance(ranges, Mapping) or not ranges:

@@ -32,6 +32,7 @@ class Spread:
         sizes = np.where(errors > 0, errors, 1.0)
         values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
         root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
-        steps = seeded(seed).standard_normal((whole_number(count, "count"), len(errors))) @ root * errors
+        count = whole_number(count, "count", most=10_000_000)
+        steps = seeded(seed).standard_normal((count, len(errors))) @ root * errors
         draws = np.where(self.logs, self.values * np.exp(np.where(self.logs, steps, 0.0)), self.values + steps)
         return pd.DataFrame(draws.clip(self.lower, self.upper), columns=self.names)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import Floats, Mask, finite_number, seeded, whole_number
+from polyopt.arrays import Floats, Mask, finite_number, seed_number, seeded, whole_number
 from polyopt.collocation.mesh import Mesh
 from polyopt.errors import InputError, SolveError, suggest
 from polyopt.estimation.problem.problem import FitProblem
@@ -47,6 +47,9 @@ class Multistart:
     spread: float = 10.0
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        whole_number(self.starts, "Multistart: starts", most=100_000)
+
     @property
     def _factor(self) -> float:
         return _checked_spread(self.spread)
@@ -55,8 +58,7 @@ class Multistart:
         """A row of numbers between 0 and 1 for each further start."""
         from scipy.stats import qmc  # slow to import
 
-        count = whole_number(self.starts, "Multistart: starts") - 1
-        return qmc.LatinHypercube(size, seed=seeded(self.seed, "Multistart: seed")).random(count)
+        return qmc.LatinHypercube(size, seed=seeded(self.seed, "Multistart: seed")).random(self.starts - 1)
 
     def _candidates(self, search: LocalSearch) -> list[Floats]:
         box = _Box(search.problem, self.spread)
@@ -89,6 +91,10 @@ class Population:
     spread: float = 10.0
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        whole_number(self.size, "Population: size", least=5, most=100_000)
+        whole_number(self.generations, "Population: generations")
+
     def _candidates(self, search: LocalSearch) -> list[Floats]:
         with _quiet_pymoo():
             return self._evolved(search)
@@ -99,11 +105,11 @@ class Population:
         from pymoo.core.problem import Problem as Landscape  # slow to import
 
         box, name = _Box(search.problem, self.spread), _ALGORITHMS[self.method]
-        generations = whole_number(self.generations, "Population: generations")
+        generations = int(self.generations)
         kind: Any = getattr(import_module(f"pymoo.algorithms.soo.nonconvex.{name.lower()}"), name)
-        algorithm = kind(pop_size=whole_number(self.size, "Population: size", least=5))
+        algorithm = kind(pop_size=int(self.size))
         landscape = Landscape(n_var=box.size, n_obj=1, xl=np.zeros(box.size), xu=np.ones(box.size))
-        seed = whole_number(self.seed, "Population: seed", least=0)
+        seed = seed_number(self.seed, "Population: seed")
         algorithm.setup(landscape, termination=("n_gen", generations), seed=seed)
         best = (FAILED, search.problem.encoded("start"))
         while algorithm.has_next() and (candidates := algorithm.ask()) is not None:

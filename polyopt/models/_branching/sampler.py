@@ -54,7 +54,7 @@ def sample_molecules(
         >>> print(round(sample["rho"].mean(), 3))
         0.005
     """
-    count, rng = whole_number(count, "count"), seeded(seed)
+    count, rng = whole_number(count, "count", most=100_000_000), seeded(seed)
     train = getattr(require_process(process).model, "train", None)
     if not isinstance(train, Train):
         raise InputError(f"sample_molecules needs a model from po.models.branching, but got {process.model.name}.")

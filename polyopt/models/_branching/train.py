@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from polyopt.arrays import finite_number, positive_number, whole_number
+from polyopt.arrays import MOST_PARTS, finite_number, positive_number, whole_number
 from polyopt.errors import InputError
 
 
@@ -26,7 +26,7 @@ class Train:
     Mm: float
 
     def __post_init__(self) -> None:
-        if whole_number(self.tanks, "tanks") < whole_number(self.large_tank, "large_tank"):
+        if whole_number(self.tanks, "tanks", most=MOST_PARTS) < whole_number(self.large_tank, "large_tank"):
             raise InputError(f"large_tank must be one of the tanks 1 to {self.tanks}, but is {self.large_tank}.")
         for name in ("large_share", "conversion"):
             if not 0 < finite_number(getattr(self, name), name) < 1:

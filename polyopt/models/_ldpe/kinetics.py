@@ -61,12 +61,14 @@ def add_kinetic_constants(m: Any, initiators: Sequence[LDPEInitiator], agents: S
     _add_arrhenius(m, "ksp", (m.agents,), incorporation, "incorporation of agent", _SECOND_ORDER)
     for name, (parent, meaning) in _RELATIVE_CONSTANTS.items():
         sets = (m.agents,) if m.component(parent).is_indexed() else ()
-        for label, initial, doc in (
-            (f"{name}_ratio", 1.0, f"Rate constant of {meaning}, over {parent}, at 500 K and 2250 atm [-]"),
-            (f"E_{name}_shift", 0.0, f"Activation energy of {meaning}, less E_{parent} [kJ/mol]"),
-            (f"dV_{name}_shift", 0.0, f"Activation volume of {meaning}, less dV_{parent} [cm3/mol]"),
+        doc = f"Rate constant of {meaning}, over {parent}, at 500 K and 2250 atm [-]"
+        m.add_component(f"{name}_ratio", ratio := pyo.Var(*sets, bounds=(0, None), doc=doc))
+        ratio.fix(1.0)  # a Param has no bounds
+        for label, doc in (
+            (f"E_{name}_shift", f"Activation energy of {meaning}, less E_{parent} [kJ/mol]"),
+            (f"dV_{name}_shift", f"Activation volume of {meaning}, less dV_{parent} [cm3/mol]"),
         ):
-            m.add_component(label, pyo.Param(*sets, initialize=initial, mutable=True, doc=doc))
+            m.add_component(label, pyo.Param(*sets, initialize=0.0, mutable=True, doc=doc))
     m.VA_radical_yield = pyo.Param(
         initialize=0.0, mutable=True, doc="Share of the transfers to a VA unit in polymer that leave a VA radical [-]"
     )

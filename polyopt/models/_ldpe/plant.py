@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from polyopt.arrays import finite_number
+from polyopt.arrays import MOST_PARTS, finite_number, whole_number
 from polyopt.errors import InputError
 
 CELSIUS = 273.15
@@ -155,6 +155,7 @@ def check_plant(zones: Sequence[LDPEZone], initiators: Sequence[LDPEInitiator], 
     ):
         if not all(isinstance(item, kind) for item in items):
             raise InputError(f"`{argument}` must be a list of po.models.{kind.__name__}.")
+        whole_number(len(items), f"The number of {argument}", least=0, most=MOST_PARTS)
     for number, zone in enumerate(zones, 1):
         for name in ("length", "water_flow", "water_temperature", "feed_temperature", "U", "feed", "dose"):
             value = finite_number(getattr(zone, name), f"Zone {number}: {name}")
@@ -167,6 +168,9 @@ def check_plant(zones: Sequence[LDPEZone], initiators: Sequence[LDPEInitiator], 
                 f"Zone {number} has {len(zone.efficiencies)} efficiencies. A zone with a dose needs one for each "
                 f"of the {len(initiators)} initiators, and a zone without a dose needs none."
             )
+        for value in zone.efficiencies:
+            if finite_number(value, f"Zone {number}: each of its efficiencies") < 0:
+                raise InputError(f"Zone {number}: its efficiencies must not be negative, but one is {value:g}.")
     species = [(f"Initiator {i}", x.molar_mass, [x.share, x.k0]) for i, x in enumerate(initiators, 1)]
     species += [
         (f"Agent {j}", x.molar_mass, [x.share, x.transfer[0], x.incorporation[0]]) for j, x in enumerate(agents, 1)

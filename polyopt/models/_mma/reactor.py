@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from polyopt.arrays import whole_number
+from polyopt.arrays import MOST_PARTS, whole_number
 from polyopt.errors import InputError, suggest
 from polyopt.models._mma.constants import CONSTANTS, JACKET, OPERATION, SETS
 from polyopt.models._tables import define
@@ -89,8 +89,9 @@ def mma(parameters: str = "P", *, bins: int | Sequence[float] = 0, energy_balanc
 
 def _edges(bins: int | Sequence[float]) -> list[float]:
     if not isinstance(bins, Sequence | np.ndarray):
-        count = whole_number(bins, "bins", least=0)
+        count = whole_number(bins, "bins", least=0, most=MOST_PARTS)
         return [*(2.0 + 27 * j * (j + 1) for j in range(count)), math.inf]
+    whole_number(len(bins), "The number of edges in `bins`", least=0, most=MOST_PARTS + 1)
     edges = [float(edge) if isinstance(edge, int | float | np.number) else math.nan for edge in bins]
     if len(edges) < 2 or not (edges[0] >= 2 and (np.diff(edges) > 0).all()):
         raise InputError(f"bins must be a number of bins, or chain lengths that rise from 2 or more, but is {bins!r}.")

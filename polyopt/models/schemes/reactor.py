@@ -8,7 +8,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from polyopt.arrays import finite_number, positive_number, whole_number
+from polyopt.arrays import MOST_PARTS, finite_number, positive_number, whole_number
 from polyopt.errors import InputError, suggest
 from polyopt.models.schemes.balances import HEAT, Key
 from polyopt.models.schemes.inputs import Arrhenius
@@ -80,7 +80,7 @@ def from_scheme(
         raise InputError(f"There is no reactor {reactor!r}. {suggest(reactor, REACTORS)}")
     charge, feeds, flows = dict(charge or {}), dict(feeds or {}), dict(flows or {})
     _check_contents(scheme, reactor, charge, feeds, flows)
-    if whole_number(tanks, "tanks") > 1 and reactor != "tanks":
+    if whole_number(tanks, "tanks", most=MOST_PARTS) > 1 and reactor != "tanks":
         raise InputError(f"A {reactor} has one vessel. For several, use reactor='tanks'.")
     m = pyo.ConcreteModel(f"{reactor} from a scheme")
     m.scaling_factor, m.scheme = pyo.Suffix(direction=pyo.Suffix.EXPORT), scheme

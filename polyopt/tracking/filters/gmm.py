@@ -39,7 +39,7 @@ class EnKFGMM(Method):
     resample: bool = True
 
     def _engine(self, model: Model, prior: Distribution, noise: Distribution) -> Ensemble:
-        least = 2 * whole_number(self.components, "EnKFGMM: components")
+        least = 2 * whole_number(self.components, "EnKFGMM: components", most=1_000)
         return Ensemble(model, prior, noise, whole_number(self.members, "EnKFGMM: members", least), self._update)
 
     def _update(

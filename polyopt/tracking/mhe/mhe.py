@@ -58,7 +58,7 @@ class MHE(Method):
     time_limit: float | None = None
 
     def _engine(self, model: Model, prior: Distribution, noise: Distribution) -> Engine:
-        horizon = whole_number(self.horizon, "MHE: horizon")
+        horizon = whole_number(self.horizon, "MHE: horizon", most=100_000)
         if self.loss not in LOSSES:
             raise InputError(f"MHE: there is no loss {self.loss!r}. {suggest(self.loss, LOSSES)}")
         mesh = optional(self.mesh, Mesh, "mesh")

@@ -53,7 +53,7 @@ class ObservabilityMatrix:
             for name, index in indices.items():
                 if name not in model.output_names:
                     raise InputError(f"{context}: {name!r} has no sigma. {suggest(name, model.output_names)}")
-                orders = range(whole_number(index, f"{context}: the index of {name!r}"))
+                orders = range(whole_number(index, f"{context}: the index of {name!r}", most=1_000))
                 rows += [(model.output_names.index(name), order) for order in orders]
             count = len(places(names, model.names, context))
             if sum(indices.values()) != count:
