@@ -61,7 +61,7 @@ def rule_of(component: Any) -> Any:
     """The Initializer that fills in a Var, a Param or an Expression; None if it has none."""
     if isinstance(component, pyo.Var):
         return component._rule_init
-    return component._rule
+    return component._rule if hasattr(component, "_rule") else component.rule  # as an Objective's is in Pyomo 6.9.1
 
 
 def integrand_of(integral: Any) -> Callable[..., Any] | None:
