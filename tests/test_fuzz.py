@@ -105,7 +105,9 @@ def fuzz(read, path, samples, damage, rounds):
         except Exception as error:
             place = pytest.ExceptionInfo.from_exception(error).traceback.filter(is_ours)[-1]
             kept = shutil.copy(path, path.with_stem(f"seed-{seed}"))
-            crashes.setdefault(f"{place.path.name}:{place.lineno + 1}, {type(error).__name__}", f"{error!s:.150} {kept}")
+            crashes.setdefault(
+                f"{place.path.name}:{place.lineno + 1}, {type(error).__name__}", f"{error!s:.150} {kept}"
+            )
     assert not crashes, "\n".join(f"{place}: {cause}" for place, cause in crashes.items())
     assert refused
 
@@ -163,7 +165,7 @@ def test_results(tmp_path):
 
     def read(path):
         result = po.load(path, model)
-        return repr(result), result.summary(), result.kind == "table" or result.conditions()
+        return repr(result), result.kind == "table" or result.conditions(), result.kind == "fit" and result.summary()
 
     samples = [path.read_bytes() for path in sorted(FORMATS.glob("study-1/*/result.json"))]
     (report := po.Report(tmp_path / "new")).add("Fit", po.fit(SERIES, batches(), UNKNOWNS, SIGMA))

@@ -97,7 +97,7 @@ class Experiment:
         names = table.get("experiment", [next(iter(table.attrs.get("sources", ())), "experiment 1")] * len(table))
         experiments, table = [], table.drop(columns="experiment", errors="ignore")
         filled = table.notna().to_numpy()
-        planned, (groups, labels) = ~filled.any(axis=0), pd.factorize(np.asarray(names), use_na_sentinel=False)
+        planned, (groups, labels) = ~filled.any(axis=0), pd.factorize(np.asarray(names, object), use_na_sentinel=False)
         members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups)))
         for name, places in zip(labels, members, strict=False):
             rows, kept = table.take(places), filled[places].any(axis=0) | planned

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import Floats, Indices, split_limit
+from polyopt.arrays import Floats, Indices, is_huge, split_limit
 from polyopt.errors import InputError, listing
 from polyopt.process.events import EVENT_COLUMN, REPEATED_EVENT, Event
 from polyopt.process.graph import Axis, Quantity, Role
@@ -64,6 +64,8 @@ class Table:
     def _number(self, cell: object, row: int, name: str) -> float:
         if cell is None or cell is pd.NA or (isinstance(cell, str) and not cell.strip()):
             return np.nan
+        if is_huge(cell):
+            return np.inf
         try:
             if isinstance(cell, str | numbers.Real) and "_" not in str(cell):
                 return float(cell)

@@ -14,7 +14,8 @@ from polyopt.process.process import Process
 
 def _frame(name: str, states: int, lag: float, time_unit: str) -> Any:
     m = pyo.ConcreteModel(name)
-    m.t = ContinuousSet(bounds=(0, 4 * states * positive_number(lag, "lag")), doc=f"Time [{time_unit}]")
+    span = positive_number(4 * states * positive_number(lag, "lag"), "The time that `lag` spans")
+    m.t = ContinuousSet(bounds=(0, span), doc=f"Time [{time_unit}]")
     m.u = pyo.Param(m.t, default=0.0, mutable=True, doc="Input [-]")
     m.lag = pyo.Param(initialize=float(lag), mutable=True, doc=f"Time constant of a stage [{time_unit}]")
     m.x = pyo.Var(m.t, range(1, states + 1), doc="State [-]")

@@ -196,7 +196,7 @@ def load(path: str | os.PathLike[str], process: Models = None, *, section: str |
         >>> po.load("ratios").parameters["estimate"].round(2).to_dict()
         {'r1': 0.22, 'r2': 0.77}
     """
-    path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    path = Path(path) / "result.json" if os.path.isdir(path) else Path(path)
     try:
         document = json.loads(decode(read_bytes(path, MOST_BYTES), path))
     except (ValueError, RecursionError) as error:
@@ -229,5 +229,5 @@ def load(path: str | os.PathLike[str], process: Models = None, *, section: str |
 def _damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         raise InputError(f"{path} is damaged or incomplete ({error!r}). Use another copy, or run it again.") from error

@@ -47,8 +47,6 @@ def decode(content: bytes, path: Path, encoding: str | None = None, notes: list[
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
-    except LookupError as error:
-        raise InputError(f"There is no encoding {encoding!r}. Name one such as 'cp1250' or 'shift-jis'.") from error
     except UnicodeError as error:
         if encoding:
             raise InputError(f"{path} is not text in the encoding {encoding}. Save it as UTF-8.") from error
@@ -58,6 +56,8 @@ def decode(content: bytes, path: Path, encoding: str | None = None, notes: list[
             notes.append(
                 f"{path}: read as Windows-1252, since it is not UTF-8. If letters look wrong, save it as UTF-8."
             )
+    except (LookupError, ValueError) as error:
+        raise InputError(f"There is no encoding {encoding!r}. Name one such as 'cp1250' or 'shift-jis'.") from error
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:5000])) > 5:
         raise InputError(f"{path} is not a text file. Save it as text, in UTF-8.")
     return text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a")
@@ -65,12 +65,12 @@ def decode(content: bytes, path: Path, encoding: str | None = None, notes: list[
 
 def require_writable(paths: Iterable[Destination], overwrite: bool) -> None:
     for path in map(Path, paths):
-        nearest = next(folder for folder in path.absolute().parents if folder.exists())
+        nearest = next(folder for folder in path.absolute().parents if os.path.exists(folder))
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise InputError(f"Cannot write {path}: {nearest} is not a writable folder. Choose another.")
-        if path.is_dir() and overwrite:
+        if os.path.isdir(path) and overwrite:
             raise InputError(f"Cannot write {path}: it is a folder. Choose another place.")
-        if path.exists() and not overwrite:
+        if os.path.exists(path) and not overwrite:
             raise InputError(f"{path} exists. Write elsewhere, or ask to replace it (--overwrite, or overwrite=True).")
 
 

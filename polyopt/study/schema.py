@@ -13,7 +13,7 @@ from polyopt.errors import listing, suggest
 def _value(given: object) -> object:
     if isinstance(given, bool) or not isinstance(given, int | float | str):
         raise ValueError(f'it must be a number, or one with its unit such as "70 degC", but is {given!r}')
-    return given
+    return given if isinstance(given, str) else float(given)  # NumPy cannot compute with an integer beyond 64 bits
 
 
 def _stamps(given: object) -> object:

@@ -129,6 +129,8 @@ class TableReader(Choices):
 
     def _sheets(self, path: Path) -> list[Sheet]:
         sheets = read_sheets(path, self.sheet, self.encoding, lambda rows: best_header(rows, self.headers), self.notes)
+        if not sheets:
+            raise InputError(f"{path} has no visible sheet of cells. Unhide one, or name it in `sheet`.")
         merits = [best_header(sheet.rows, self.headers) for sheet in sheets]
         has_numbers = [any(is_number(cell) for _, cells in sheet.rows for cell in cells) for sheet in sheets]
         kept = [s for s, m, n in zip(sheets, merits, has_numbers, strict=True) if n and (m[0] or not self.process)]
@@ -143,7 +145,7 @@ def _expand(pattern: object) -> list[Path]:
     if not isinstance(pattern, str | os.PathLike):
         raise InputError(f"Expected the path of a file, but got {type(pattern).__name__}.")
     path = Path(pattern)
-    if path.exists() or not re.search(r"[*?]", str(path)):
+    if os.path.exists(path) or not re.search(r"[*?]", str(path)):
         return [path]
     # Excel keeps a lock file beside each open workbook.
     found = [Path(name) for name in glob.glob(str(path).replace("[", "[[]")) if not Path(name).name.startswith("~$")]

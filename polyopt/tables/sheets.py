@@ -108,7 +108,9 @@ def _workbook(path: Path, content: bytes, wanted: str | None, notes: list[str]) 
             return [
                 Sheet(t, place, _limited(_rows(values[t], formulas[t], place), place)) for t, place in places.items()
             ]
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, OSError, SyntaxError, IndexError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, zlib and openpyxl raise many kinds
         raise InputError(f"{path} is damaged, or is no xlsx workbook ({error}). Save it again as xlsx.") from error
 
 

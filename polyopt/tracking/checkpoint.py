@@ -39,7 +39,7 @@ def _checksum(content: dict[str, Any]) -> str:
 def read(path: Destination) -> dict[str, Any]:
     try:
         content = json.loads(decode(read_bytes(Path(path), MOST_BYTES), Path(path)), object_hook=_decode)
-    except (ValueError, TypeError, RecursionError) as error:
+    except (ValueError, TypeError, RecursionError, OverflowError) as error:
         raise InputError(f"{path} is not a tracker's checkpoint, or is damaged: {error}.") from error
     if not isinstance(content, dict) or content.get("kind") != KIND:
         raise InputError(f"{path} is not a tracker's checkpoint.")

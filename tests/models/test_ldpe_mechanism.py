@@ -81,6 +81,7 @@ def test_the_right_hand_side_with_all_constants_different():
     m = po.models.ldpe([ZONES[n] for n in (0, 2, 4, 7)], agents=[PROPYLENE, PROPYLENE]).model
     rng = np.random.default_rng(0)
     constants = [constant for component in m.component_objects(pyo.Param) for constant in component.values()]
+    constants += [ratio for ratio in m.component_data_objects(pyo.Var) if "_ratio" in ratio.name]
     for constant in constants:
         if constant.name.startswith(("k", "Hr")):
             constant.value *= rng.uniform(0.4, 2.5)

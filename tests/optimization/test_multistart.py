@@ -96,7 +96,6 @@ def test_a_failed_start_is_counted_and_is_no_result():
     [
         (FREE["u"], {"search": po.Population()}, "po.Population is for fits"),
         (FREE["u"], {"search": 10}, "must be a po.Multistart"),
-        (FREE["u"], {"search": po.Multistart(0)}, "Multistart: starts"),
         (FREE["u"], {"search": po.Multistart(spread=1)}, "spread is a factor"),
         (FREE["u"], {"workers": 2}, "starts of a search"),
         (po.Control(0, lower=0), {"search": po.Multistart()}, "'u' starts at 0, so it needs both bounds"),

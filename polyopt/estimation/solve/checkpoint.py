@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ class Checkpoint:
         self.meshes: dict[str, Any] = {}
         self._latest: Any = None
         require_writable([self._path], overwrite=True)
-        if self._path.exists():
+        if os.path.exists(path):
             self._read(problem)
 
     def _read(self, problem: FitProblem) -> None:
@@ -56,7 +57,13 @@ class Checkpoint:
                 name: [[np.array(edges, dtype=float) for edges in run] for run in runs]
                 for name, runs in content["meshes"].items()
             }
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            counts = Counter(run.experiment for run in problem.runs)
+            for name, runs in self.meshes.items():
+                if len(runs) < counts[name] or any(edges.ndim != 1 for run in runs for edges in run):
+                    raise ValueError(name)
+            if any(abs(value) > 1e150 for value in self.unknowns.values()):  # a fit squares them
+                raise OverflowError
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError) as error:
             raise InputError(f"{path} is not a fit's checkpoint, or is damaged. {cure}") from error
 
     def start(self, problem: FitProblem) -> Floats:
