@@ -6,7 +6,7 @@ import inspect
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -57,8 +57,12 @@ class ResultFile:
         with _damage(self.path):
             values = {name: _read(name, item) for name in item} | decoded(item.get("members", {}))
             values = {name: value for name, value in values.items() if not callable(getattr(kind, name, None))}
-            vars(result).update(values, _source=self, document=self.document)
+            vars(result).update(values, document=self.document)
             vars(result).update(self._behind(result), _headlines=item.get("headlines", [item.get("text", "")]))
+            if isinstance(result, Fit | Recipe):  # a value of the wrong type shows now, while the file can be named
+                with suppress(AttributeError):  # an old file lacks some
+                    repr(result), result.summary()
+        vars(result).update(_source=self)
         return result
 
     def _behind(self, result: Any) -> dict[str, Any]:
@@ -229,5 +233,5 @@ def load(path: str | os.PathLike[str], process: Models = None, *, section: str |
 def _damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is damaged or incomplete ({error!r}). Use another copy, or run it again.") from error
