@@ -70,6 +70,7 @@ class Checkpoint:
         values = np.array(
             [unknown.encode(self.unknowns.get(unknown.name, unknown.start)) for unknown in problem.unknowns]
         )
+        values[np.abs(values) < 1e-150] = 0.0  # its square would underflow
         return np.where(np.isfinite(values), values, problem.encoded("start")).clip(
             *map(problem.encoded, ("lower", "upper"))
         )
