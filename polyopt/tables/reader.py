@@ -103,13 +103,13 @@ class _Sources(_Shared, dict[str, str]):
 class TableReader(Choices):
     """Reads files with one set of choices."""
 
-    @rare_collections()
     def read(self, files: Files) -> pd.DataFrame:
         paths = [path for pattern in listed(files) for path in _expand(pattern)]
         if not paths:
             raise InputError("There is no file to read. Name at least one.")
         self.paths += paths
-        tables = [(sheet, SheetReader(self, sheet).table()) for path in paths for sheet in self._sheets(path)]
+        with rare_collections():
+            tables = [(sheet, SheetReader(self, sheet).table()) for path in paths for sheet in self._sheets(path)]
         counts = Counter(name for _, table in tables for name in table[EXPERIMENT].unique())
         sources: dict[str, str] = {}
         for sheet, table in tables:
