@@ -7,7 +7,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import polyopt as po
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:::matplotlib")  # 3.8 uses what pyparsing has deprecated
 FLOW = {"u": po.Control(lower=-1, upper=1, stages=4)}
 AREA = po.Term("x", integral=True)
 
