@@ -81,7 +81,10 @@ def check(
 @app.command()
 def run(
     study: Study,
-    out: Annotated[Path, typer.Option(help="The folder for result.json and report.html.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The folder for result.json and report.html; by default a new one, by the study."),
+    ] = None,
     overwrite: Overwrite = False,
     tables: Annotated[str | None, typer.Option(metavar="csv|xlsx", help="Also write the tables in this form.")] = None,
     workers: Annotated[
@@ -104,28 +107,16 @@ def run(
 
 @app.command()
 def demo(
-    out: Annotated[Path | None, typer.Option(help="Also write result.json and report.html to this folder.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for result.json and report.html; by default a new polyopt-demo.")
+    ] = None,
     overwrite: Overwrite = False,
     solver: SolverOption = None,
 ) -> None:
     """Fit the 13-zone LDPE reactor to six synthetic data sets, by errors in variables."""
-    from polyopt.demo import fit_snapshots
+    from polyopt.demo import run_demo
 
-    report = None if out is None else po.Report(out, "LDPE reactor: six synthetic data sets", overwrite=overwrite)
-    print("Fitting the 13-zone LDPE reactor to six synthetic data sets.", flush=True)
-    fit = fit_snapshots(solver=None if solver is None else po.Ipopt())
-    print(fit.summary())
-    # The table is long, so repeat what matters most where the reader ends up.
-    print(f"\nThe kinetic constants, shared by all six sets (sum of squares {fit.sum_of_squares:.1f}, {fit.dof} dof):")
-    print(
-        fit.parameters.loc[list(fit.conditions())]
-        .drop(columns="note")
-        .rename_axis(None)
-        .to_string(float_format="{:.6g}".format)
-    )
-    if report:
-        report.add("Errors-in-variables fit", fit)
-        print(f"\nWrote {report.write()}")
+    print(run_demo(out, overwrite, solver=None if solver is None else po.Ipopt()))
 
 
 def main() -> None:

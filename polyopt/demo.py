@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 
 import pandas as pd
 
 import polyopt as po
+from polyopt.report.screen import screen
+from polyopt.runtime.files import result_folder
 
 GRADES = ("H1", "H2", "H3", "H4", "H5", "H6")
 
@@ -36,3 +39,13 @@ def snapshots() -> list[po.Experiment]:
 
 def fit_snapshots(progress: bool | None = None, solver: po.Ipopt | None = None) -> po.Fit:
     return po.fit(po.models.ldpe(), snapshots(), unknowns(), sigmas(), progress=progress, solver=solver)
+
+
+def run_demo(out: Path | None, overwrite: bool, solver: po.Ipopt | None) -> str:
+    with result_folder(out, Path("polyopt-demo"), overwrite) as folder:
+        report = po.Report(folder, "LDPE reactor: six synthetic data sets", overwrite=overwrite)
+        if sys.stderr.isatty():
+            print("Fitting the 13-zone LDPE reactor to six synthetic data sets.", file=sys.stderr)
+        report.add("Errors-in-variables fit", fit_snapshots(solver=solver))
+        page = report._write()
+    return screen(report._sections, report._failures, page)

@@ -96,3 +96,8 @@ def listing(names: Iterable[str], most: int = 10) -> str:
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def counted(count: float, noun: str, plural: str | None = None) -> str:
+    """A number and its noun, as in "1 row" and "1,200 rows". Give the plural if it takes more than an s."""
+    return f"{int(count):,} {noun if count == 1 else plural or noun + 's'}"

@@ -10,6 +10,7 @@ import pandas as pd
 
 from polyopt.estimation.results.summary import WIDTH
 from polyopt.result import Result, notebook_html
+from polyopt.rounding import number, to_uncertainty
 
 
 class Analysis(Result):
@@ -29,17 +30,20 @@ class Analysis(Result):
 
     def plot(self) -> Any:
         """A Matplotlib figure."""
+        return self._chart().figure()
+
+    def _chart(self) -> Any:
         assert self._source  # only a file of polyopt 0.1.0 does not say which analysis it holds
-        return self._source.live.plot()
+        return self._source.live._chart()
 
     def summary(self) -> str:
         """The findings, the warnings and the main tables, as text."""
         sentences = [*self._headlines, *(f"Warning: {warning}" for warning in self.warnings)]
-        tables = [table.to_string(float_format="{:.5g}".format, na_rep="-") for table in self._tables.values()]
+        tables = [to_uncertainty(own).to_string(float_format=number, na_rep="-") for own in self._tables.values()]
         return "\n\n".join(["\n".join(textwrap.fill(sentence, WIDTH) for sentence in sentences), *tables])
 
     def _repr_html_(self) -> str:
-        return notebook_html(self._headlines, self.warnings, self._tables.values())
+        return notebook_html(self._headlines, self.warnings, map(to_uncertainty, self._tables.values()))
 
     def __repr__(self) -> str:
         return self.summary()

@@ -57,7 +57,7 @@ class ClosedLoop:
     warnings: list[str] = field(default_factory=list)
     setpoints: pd.DataFrame = field(default_factory=pd.DataFrame)
     _measured: dict[str, str] = field(default_factory=dict, repr=False)  # by column of `setpoints`
-    _units: dict[str, str] = field(default_factory=dict, repr=False)
+    _meanings: dict[str, tuple[str, str]] = field(default_factory=dict, repr=False)  # with the unit first
 
     def plot(self, names: Sequence[str] | None = None) -> Any:
         """A Matplotlib figure of the run, with the set points and any readings that differ from the plant's values.
@@ -68,9 +68,9 @@ class ClosedLoop:
         Raises:
             InputError: If the run has no such variable.
         """
-        from polyopt.plots.loops import loop_figure
+        from polyopt.plots.loops import loop_chart
 
-        return loop_figure(self, names)
+        return loop_chart(self, names).figure()
 
     def _repr_html_(self) -> str:
         return notebook_html([f"{len(self.steps)} steps. The plant:"], self.warnings, [self.plant])
@@ -162,10 +162,8 @@ def closed_loop(
     doubts = _failures(tables["steps"]) + about_unmet(missed, "The plant")
     doubts += cast(Any, estimate).warnings if in_loop else []
     measured = {column: _own_name(plant, loop.measured) for column, loop in loops.items()}
-    units = {name: quantity.unit for name, quantity in columns.items()}
-    units |= {name: quantity.unit for name in laws.held for quantity in plant._matches(name)}
-    units[str(request.index.name)] = plant._axes[0].position.unit
-    return ClosedLoop(**tables, warnings=doubts, _measured=measured, _units=units)
+    meanings = plant._meanings([*columns, *laws.held, request.index.name])
+    return ClosedLoop(**tables, warnings=doubts, _measured=measured, _meanings=meanings)
 
 
 class _Readings(dict[str, float]):

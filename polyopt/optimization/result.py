@@ -198,6 +198,13 @@ class Recipe(Result):
             lines.append(f"The constraints hold in the nominal case and in {statistics['scenarios']} scenarios.")
         return lines
 
+    @cached_property
+    def _meanings(self) -> dict[str, tuple[str, str]]:
+        """Unit and meaning of the names in `policy` and `constraints`."""
+        time = self.policy.index.name
+        found = self._problem.process._meanings([time, *self.policy, *self.constraints["name"]])
+        return ({"duration": (found[time][0], "Length of the run")} if time in found else {}) | found
+
     def _shown_policy(self) -> pd.DataFrame:
         """Settings that hold throughout read better one to a row."""
         if (self.policy.nunique() > 1).any():
@@ -224,12 +231,12 @@ class Recipe(Result):
         Raises:
             InputError: If nothing in the recipe changes along a ContinuousSet.
         """
-        from polyopt.plots.recipes import recipe_figure
+        from polyopt.plots.recipes import recipe_chart
 
-        figure = recipe_figure(self)
-        if figure is None:
+        chart = recipe_chart(self)
+        if chart is None:
             raise InputError("Nothing in this recipe changes along a ContinuousSet. See `policy` for its values.")
-        return figure
+        return chart.figure()
 
     def _repr_html_(self) -> str:
         return notebook_html(self._headlines, self.warnings, [self._shown_policy()])

@@ -2,95 +2,90 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
 from polyopt.analysis.design.design import Design
 from polyopt.analysis.identifiability.identifiability import Identifiability
 from polyopt.analysis.uncertainty.bootstrap import Bootstrap
 from polyopt.analysis.uncertainty.profiles import LikelihoodProfiles, _decoded
 from polyopt.analysis.uncertainty.sobol import SobolIndices
-from polyopt.plots.figures import panels
+from polyopt.plots.chart import Chart
+from polyopt.plots.marks import BLACK, GREY, RED, Panel, Scale, colour
 from polyopt.process.profile import Profile
 from polyopt.result import with_unit
 
 
-def bootstrap_figure(result: Bootstrap) -> Any:
-    figure, all_axes = panels(len(result.intervals), 3, 2.6)
-    for axes, (name, row) in zip(all_axes, result.intervals.iterrows(), strict=False):
-        axes.hist(result.samples[name].astype("float32"), bins=20, color="C0", alpha=0.6)
-        axes.axvline(row["estimate"], color="k", linewidth=1)
-        for end in row[["lower", "upper"]].dropna():
-            axes.axvline(end, color="C3", linestyle="--", linewidth=0.9)
+def bootstrap_chart(result: Bootstrap) -> Chart:
+    def panel(name: str, row: pd.Series) -> Panel:
         unit = result._fit._problem.unknowns[result._fit._estimates.number(name)].quantity.unit
-        axes.set(xlabel=with_unit(name, unit), ylabel="samples")
-        axes.locator_params(axis="x", nbins=4)
-    return figure
+        own = Panel(Scale(with_unit(name, unit)), Scale("samples"))
+        own.histogram(result.samples[name], most=20)
+        own.add("upright", row["estimate"], colour=BLACK, label="estimate")
+        for end in row[["lower", "upper"]].dropna():
+            own.add("upright", end, colour=RED, dash="--", label="interval")
+        return own
+
+    return Chart.of((panel(name, row) for name, row in result.intervals.iterrows()), 3, 2.6)
 
 
-def profiles_figure(profiles: LikelihoodProfiles) -> Any:
+def profiles_chart(profiles: LikelihoodProfiles) -> Chart:
     fit = profiles._fit
-    figure, all_axes = panels(len(profiles.curves), 3, 2.8)
-    for axes, (name, curve) in zip(all_axes, profiles.curves.items(), strict=False):
+
+    def panel(name: str, curve: pd.DataFrame) -> Panel:
         number = fit._estimates.number(name)
         unknown, deviates = fit._problem.unknowns[number], np.linspace(-1.1, 1.1, 41) * np.sqrt(profiles.threshold)
         margins = fit._precision.margins(np.array([number]))
         unit = margins.radius(profiles._level) * np.sqrt(margins.variance / profiles.threshold)
         parabola = _decoded(fit, number, fit._iterate.unknowns[number] + deviates * unit)
-        axes.plot(parabola, deviates**2, color="0.6", linewidth=1, label="linearised")
-        axes.plot(curve["value"], curve["rise"], "o-", markersize=3, label="profile")
-        axes.axhline(
-            profiles.threshold, color="C3", linestyle="--", linewidth=0.9, label=f"{100 * profiles._level:g} %"
-        )
-        wide = unknown.log and curve["value"].max() > 20 * curve["value"].min()
-        axes.set(xlabel=with_unit(name, unknown.quantity.unit), ylabel="rise in chi-square")
-        axes.set_xscale("log") if wide else axes.locator_params(axis="x", nbins=4)
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-    return figure
+        wide = bool(unknown.log and curve["value"].max() > 20 * curve["value"].min())
+        own = Panel(Scale(with_unit(name, unknown.quantity.unit), log=wide), Scale("rise in chi-square"))
+        own.add("line", parabola, deviates**2, colour=GREY, label="linearised")
+        own.add("line", curve["value"], curve["rise"], label="profile")
+        own.add("points", curve["value"], curve["rise"], label="profile")
+        own.add("level", profiles.threshold, colour=RED, dash="--", label=f"{100 * profiles._level:g} %")
+        return own
+
+    return Chart.of((panel(name, curve) for name, curve in profiles.curves.items()), 3, 2.8)
 
 
-def sobol_figure(result: SobolIndices) -> Any:
+def sobol_chart(result: SobolIndices) -> Chart:
+    def panel(output: str, rows: pd.DataFrame) -> Panel:
+        own = Panel(Scale("share of the variance"), Scale(names=list(rows.index.get_level_values("name"))), output)
+        for number, kind in enumerate(("first", "total")):
+            places = np.arange(len(rows)) + 0.4 * number - 0.2
+            own.add("boxes", 0 * places, rows[kind], places - 0.2, places + 0.2, colour=colour(number), label=kind)
+            own.error_bars(rows[kind], places, rows[f"{kind}_error"])
+        return own
+
     groups = result.indices.groupby("output", sort=False)
-    figure, all_axes = panels(len(groups), 3, max(2.4, 0.3 * len(result.indices) / len(groups)))
-    for axes, (output, rows) in zip(all_axes, groups, strict=False):
-        places = np.arange(len(rows))
-        for shift, kind in ((-0.2, "first"), (0.2, "total")):
-            axes.barh(places + shift, rows[kind], 0.4, xerr=rows[f"{kind}_error"], label=kind, ecolor="0.4")
-        axes.set_yticks(places, rows.index.get_level_values("name"))
-        axes.set(title=output, xlabel="share of the variance", ylim=(len(rows) - 0.4, -0.6))
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
-    return figure
+    height = max(2.4, 0.3 * len(result.indices) / len(groups))
+    return Chart.of((panel(output, rows) for output, rows in groups), 3, height)
 
 
-def identifiability_figure(result: Identifiability) -> Any:
+def identifiability_chart(result: Identifiability) -> Chart:
     rows = result.ranking.iloc[:40]
-    figure, (axes,) = panels(1, 1, 1.0 + 0.22 * len(rows))
-    for column, marker in (("error_alone", "|"), ("error_in_subset", "o"), ("error_with_all", "x")):
-        label = column.removeprefix("error_").replace("_", " ")
-        axes.plot(100 * rows[column].clip(upper=1e3), range(len(rows)), marker, label=label)
-    axes.set_yticks(range(len(rows)), rows.index)
-    axes.set(xscale="log", xlabel="standard error [% of the size, cut at 100,000]", ylim=(len(rows) - 0.5, -0.5))
-    axes.grid(axis="y", color="0.92")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return figure
+    panel = Panel(Scale("standard error [% of the size, cut at 100,000]", log=True), Scale(names=list(rows.index)))
+    for number, (kind, marker) in enumerate((("alone", "|"), ("in_subset", "o"), ("with_all", "x"))):
+        errors, label = 100 * rows[f"error_{kind}"].clip(upper=1e3), kind.replace("_", " ")
+        panel.add("points", errors, range(len(rows)), marker=marker, colour=colour(number), label=label)
+    return Chart([panel], 1, 1.0 + 0.22 * len(rows))
 
 
-def design_figure(design: Design) -> Any:
-    figure, all_axes = panels(max(len(design._controls) + len(design._outputs), 1), 3, 2.7)
-    for colour, (name, chosen) in enumerate(design._chosen.items()):
-        style = {"color": f"C{colour}", "label": name, "alpha": 0.8}
-        for axes, (label, settings) in zip(all_axes, design._controls.items(), strict=False):
-            axes.set_ylabel(label)
+def design_chart(design: Design) -> Chart:
+    panels, runs, times = [], list(design._chosen), design._times
+    for label, settings in design._controls.items():
+        varies = isinstance(settings[runs[0]], Profile)
+        panels.append(panel := Panel(Scale(design._time_label) if varies else Scale(names=runs), Scale(label)))
+        for number, name in enumerate(runs):
             if isinstance(setting := settings[name], Profile):
-                times = np.linspace(setting.times[0], design._times[-1], 1001)
-                axes.plot(times, setting(times), **style)
-                axes.set_xlabel(design._time_label)
+                fine = np.linspace(setting.times[0], times[-1], 1001)
+                panel.add("line", fine, setting(fine), colour=colour(number), label=name)
             else:
-                axes.plot(name, setting, "o", **style)
-        for axes, (label, values) in zip(all_axes[len(design._controls) :], design._outputs.items(), strict=False):
-            axes.plot(design._times, values[name], "-o", markevery=chosen.tolist(), markersize=4, **style)
-            axes.set(xlabel=design._time_label, ylabel=label)
-    if all_axes[0].lines:
-        figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
-    return figure
+                panel.add("points", number, setting, colour=colour(number), label=name)
+    for label, values in design._outputs.items():
+        panels.append(panel := Panel(Scale(design._time_label), Scale(label)))
+        for number, (name, chosen) in enumerate(design._chosen.items()):
+            panel.add("line", times, values[name], colour=colour(number), label=name)
+            panel.add("points", times[chosen], np.asarray(values[name])[chosen], colour=colour(number), label=name)
+    return Chart.of(panels or [Panel(Scale(), Scale())], 3, 2.7)

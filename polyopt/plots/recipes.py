@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 
 from polyopt.optimization.block import targets_at
 from polyopt.optimization.goals import Summand
 from polyopt.optimization.result import Recipe
-from polyopt.plots.figures import FEWEST_BINS, label_bins, panels
+from polyopt.plots.chart import FEWEST_BINS, Chart
+from polyopt.plots.marks import BLACK, RED, Panel, Scale, colour
 from polyopt.process.profile import Profile
 from polyopt.result import with_unit
 
 
-def recipe_figure(recipe: Recipe) -> Any:
+def recipe_chart(recipe: Recipe) -> Chart | None:
     """None if nothing in the problem changes along an axis."""
-    problem, replay = recipe._problem, recipe._found.replays[0]
+    problem = recipe._problem
     groups: dict[str, list[Summand]] = defaultdict(list)
     for knob in problem.knobs:
         if isinstance(knob.start, Profile) and knob.quantity in problem.process._description.quantities:
@@ -26,41 +26,47 @@ def recipe_figure(recipe: Recipe) -> Any:
         if summand.quantity.axis and summand.quantity is not summand.quantity.axis.position:
             members = summand.quantity.family != summand.quantity.name and len(problem.process._axes) == 1
             groups[summand.quantity.family if members else problem.process._label(summand.quantity)].append(summand)
-    if not groups:
-        return None
-    figure, all_axes = panels(len(groups), 3 if len(groups) > 4 else 2, 2.8)
-    for axes, (name, summands) in zip(all_axes, groups.items(), strict=False):
-        distinct = list({summand.quantity: summand for summand in summands}.values())
-        if len(distinct) >= FEWEST_BINS and len(problem.process._axes) == 1:
-            _distribution(axes, name, distinct, recipe)
-            continue
-        for summand in distinct:
-            positions, values = replay.along(summand)
-            (line,) = axes.plot(
-                positions, values, linewidth=1.3, color=None if len(problem.process._axes) == 1 else "C0"
-            )
-            if summand.target is not None:
-                shown = positions if summand.integral else positions[-1:]
-                axes.plot(shown, targets_at(summand, shown), ":" if summand.integral else "x", color=line.get_color())
-        for limit in (limit for limit in problem.limits if limit.summands[0] in summands):
-            for _, value, sign in limit.sides:
-                if limit.path:
-                    axes.axhline(value, color="C3", linestyle="--", linewidth=0.9)
-                else:
-                    axes.plot(positions[-1], value, "v" if sign > 0 else "^", color="C3")
-        axis = summands[0].axis
-        assert axis
-        axes.set(
-            xlabel=with_unit(axis.local_name, axis.position.unit), ylabel=with_unit(name, summands[0].quantity.unit)
-        )
-    return figure
+    panels = (_panel(recipe, name, summands) for name, summands in groups.items())
+    return Chart.of(panels, 3 if len(groups) > 4 or len(groups) == 3 else 2, 2.8) if groups else None
 
 
-def _distribution(axes: Any, name: str, summands: list[Summand], recipe: Recipe) -> None:
+def _panel(recipe: Recipe, name: str, summands: list[Summand]) -> Panel:
+    problem, replay, axis = recipe._problem, recipe._found.replays[0], summands[0].axis
+    distinct = list({summand.quantity: summand for summand in summands}.values())
+    is_one_zone = len(problem.process._axes) == 1
+    if len(distinct) >= FEWEST_BINS and is_one_zone:
+        return _distribution(recipe, name, distinct)
+    assert axis
+    x, y = Scale(with_unit(axis.local_name, axis.position.unit)), Scale(with_unit(name, summands[0].quantity.unit))
+    panel = Panel(x, y, own_legend=is_one_zone and len(distinct) > 1)
+    for number, summand in enumerate(distinct):
+        positions, values = replay.along(summand)
+        own = colour(number if is_one_zone else 0)
+        panel.add("line", positions, values, colour=own, label=summand.quantity.name if panel.own_legend else "")
+        if summand.target is not None:
+            shown = positions if summand.integral else positions[-1:]
+            targets = np.broadcast_to(np.ravel(targets_at(summand, shown)), shown.shape)
+            panel.add("line" if summand.integral else "points", shown, targets, colour=own, dash=":", marker="x",
+                      label="target")  # fmt: skip
+    for limit in (limit for limit in problem.limits if limit.summands[0] in summands):
+        for _, value, sign in limit.sides:
+            if limit.path:
+                panel.add("level", value, colour=RED, dash="--", label="limit along the run")
+            else:
+                marker, side = ("v", "upper") if sign > 0 else ("^", "lower")
+                panel.add("points", positions[-1], value, marker=marker, colour=RED, label=f"{side} limit at the end")
+    return panel
+
+
+def _distribution(recipe: Recipe, name: str, summands: list[Summand]) -> Panel:
     ends = [recipe._found.replays[0].along(summand) for summand in summands]
     members = [summand.quantity.name[len(name) + 1 : -1] for summand in summands]
-    axes.bar(members, [values[-1] for _, values in ends], alpha=0.6)
-    for member, summand, (positions, _) in zip(members, summands, ends, strict=True):
+    panel = Panel(
+        Scale(f"index of {name}", names=members), Scale(with_unit(f"final {name}", summands[0].quantity.unit))
+    )
+    panel.bars([values[-1] for _, values in ends])
+    for place, (summand, (positions, _)) in enumerate(zip(summands, ends, strict=True)):
         if summand.target is not None:
-            axes.plot([member], np.ravel(targets_at(summand, positions[-1:])), "kx")
-    label_bins(axes, name, with_unit(f"final {name}", summands[0].quantity.unit))
+            target = np.ravel(targets_at(summand, positions[-1:]))
+            panel.add("points", place, target, marker="x", colour=BLACK, label="target")
+    return panel

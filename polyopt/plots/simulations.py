@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 
-from polyopt.plots.figures import FEWEST_BINS, label_bins, panels
+from polyopt.plots.chart import FEWEST_BINS, Chart, family_of
+from polyopt.plots.marks import Panel, Scale, colour
 from polyopt.process.process import Process
 from polyopt.result import with_unit
 
 
-def simulation_figure(process: Process, table: pd.DataFrame) -> Any:
+def simulation_chart(process: Process, table: pd.DataFrame) -> Chart | None:
     """What changes along the run, and any distribution at its end; None if there is neither."""
     families: dict[str, list[str]] = {}
     for name in table.columns:
-        families.setdefault(name.rpartition("[")[0] if name.endswith("]") else name, []).append(name)
-    moving = {family: names for family, names in families.items() if (table[names].nunique() > 1).any()}
-    if not moving:
-        return None
-    figure, all_axes = panels(len(moving), 3, 2.6)
-    axis, table = process._axes[0], table.sort_index()
-    for axes, (family, names) in zip(all_axes, moving.items(), strict=False):
-        unit, members = process._matches(names[0])[0].unit, [name[len(family) + 1 : -1] for name in names]
-        if len(names) >= FEWEST_BINS:
-            axes.bar(members, table[names].iloc[-1], alpha=0.6)
-            label_bins(axes, family, with_unit(f"final {family}", unit))
-            continue
-        lines = axes.plot(table[names], linewidth=1.2)
-        axes.set(xlabel=with_unit(axis.local_name, axis.position.unit), ylabel=with_unit(family, unit))
-        if len(names) > 1:
-            axes.legend(lines, members, frameon=False)
-    return figure
+        families.setdefault(family_of(name), []).append(name)
+    moving = [(family, table[names]) for family, names in families.items() if (table[names].nunique() > 1).any()]
+    return Chart.of((_panel(process, family, own.sort_index()) for family, own in moving), 3, 2.6) if moving else None
+
+
+def _panel(process: Process, family: str, table: pd.DataFrame) -> Panel:
+    axis, unit = process._axes[0], process._matches(table.columns[0])[0].unit
+    if len(table.columns) >= FEWEST_BINS:
+        members = [name[len(family) + 1 : -1] for name in table]
+        panel = Panel(Scale(f"index of {family}", names=members), Scale(with_unit(f"final {family}", unit)))
+        panel.bars(table.iloc[-1])
+        return panel
+    several = len(table.columns) > 1
+    label = with_unit(family if several else table.columns[0], unit)
+    panel = Panel(Scale(with_unit(axis.local_name, axis.position.unit)), Scale(label), own_legend=several)
+    for number, name in enumerate(table):
+        panel.series("line", table[name], colour=colour(number), label=name if several else "")
+    return panel

@@ -202,6 +202,11 @@ class Process(Unchanging):
         numbered = len(self._axes) > 1 or any("[" in axis.name for axis in self._axes)
         return quantity.short_name if unique and numbered else quantity.name
 
+    def _meanings(self, names: Iterable[Any]) -> dict[str, tuple[str, str]]:
+        """The unit and the `doc` of those names that the model has, its continuous set's among them."""
+        axes = {axis.local_name: [axis.position] for axis in self._axes}
+        return {name: (q.unit, q.doc) for name in names for q in (axes.get(name) or self._matches(name))[:1]}
+
     def _axis_at(self, position: float, among: Iterable[Axis]) -> Axis | None:
         """The zone that holds a position. A junction belongs to the zone before it."""
         for axis in sorted(among, key=lambda axis: axis.first):

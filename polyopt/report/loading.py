@@ -59,6 +59,7 @@ class ResultFile:
             values = {name: value for name, value in values.items() if not callable(getattr(kind, name, None))}
             vars(result).update(values, document=self.document)
             vars(result).update(self._behind(result), _headlines=item.get("headlines", [item.get("text", "")]))
+            vars(result)["_meanings"] = dict(item.get("meanings", {}))
             if isinstance(result, Fit | Recipe):  # a value of the wrong type shows now, while the file can be named
                 with suppress(AttributeError):  # an old file lacks some
                     repr(result), result.summary()

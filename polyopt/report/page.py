@@ -2,164 +2,99 @@
 
 from __future__ import annotations
 
-import base64
-import io
-import math
+import contextlib
+import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from importlib import resources
-from typing import Any
 
 import jinja2
-import pandas as pd
-from matplotlib.figure import Figure
+from markupsafe import Markup, escape
 
 from polyopt import __version__
-from polyopt.analysis.result import Analysis
-from polyopt.estimation.results.result import Fit
-from polyopt.optimization.result import Recipe
-from polyopt.plots.fits import FitPlots
-from polyopt.plots.recipes import recipe_figure
-from polyopt.report.record import too_large
-from polyopt.report.values import table_record
-from polyopt.result import with_unit
-from polyopt.tracking.track import Track
-
-LONG_TABLE = 30  # rows, beyond which a fit's table starts folded
-MOST_ROWS = 2_000
+from polyopt.errors import PolyoptError
+from polyopt.report.advice import next_steps
+from polyopt.report.drawing import chart_data
+from polyopt.report.parts import Part
 
 
 @dataclass
-class PagePart:
-    """What one item puts on the page."""
+class Drawn:
+    """A figure: a chart's JSON, an image's URI, or why there is neither."""
 
-    warnings: list[str] = field(default_factory=list)
-    paragraphs: list[str] = field(default_factory=list)
-    tables: list[dict[str, Any]] = field(default_factory=list)
-    figures: list[tuple[str, str]] = field(default_factory=list)  # caption, and the image as a URI
-    verdict: str = ""
+    caption: str
+    chart: str = ""
+    remark: str = ""
+    image: str = ""
+    failure: str = ""
 
 
 @dataclass
-class PageSection:
+class Section:
+    """`figures` are by the part's number, once they have been drawn."""
+
     title: str
-    parts: list[PagePart]
+    parts: list[Part]
+    figures: dict[int, list[Drawn]] = field(default_factory=dict)
+
+    def draw(self) -> Iterator[str]:
+        """Yields a sentence for each figure that fails."""
+        for number, part in enumerate(self.parts):
+            if part.pictures:
+                figures: list[Drawn] = []
+                with self._guarded(figures, ""):
+                    for caption, make in part.pictures():
+                        with self._guarded(figures, caption):
+                            if isinstance(made := make(), str):
+                                figures.append(Drawn(caption, image=made))
+                            elif made:
+                                data = chart_data(made)
+                                remark = data.pop("remark")
+                                figures.append(Drawn(caption, _embedded(data), remark))
+                self.figures[number], part.pictures = figures, None  # which lets go of the result
+                yield from (figure.failure for figure in figures if figure.failure)
+
+    @contextlib.contextmanager
+    def _guarded(self, figures: list[Drawn], caption: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # whatever it is, it must not cost the rest of the page
+            subject = f"The figure {caption!r}" if caption else f"A figure of {self.title!r}"
+            figures.append(Drawn("", failure=f"{subject} could not be drawn. The numbers stand. {reason(error)}"))
 
 
-def shown_table(table: pd.DataFrame, caption: str = "", folded: bool = False) -> dict[str, Any]:
-    if len(table) > MOST_ROWS:
-        caption += f" (the first {MOST_ROWS:,} rows of {len(table):,}; all are in result.json)"
-    table = table.iloc[:MOST_ROWS]
-    record = table_record(table)
-    # JSON has no infinity, but an open interval must not look like a missing one.
-    rows = table_record(table.replace({math.inf: "∞", -math.inf: "-∞"}))["rows"]
-    return {
-        "caption": caption,
-        "folded": folded,
-        "columns": record["columns"],
-        "is_text": [any(isinstance(row[i], str) for row in record["rows"]) for i in range(len(record["columns"]))],
-        "rows": [[_cell(value) for value in row] for row in rows],
-    }
+def reason(error: Exception) -> str:
+    text = " ".join(str(error).split())[:300]
+    return text if isinstance(error, PolyoptError) else f"{type(error).__name__}: {text}"
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.5g}"
-    return "" if value is None else str(value)
+def _embedded(data: object) -> Markup:
+    """JSON that no text within it can lead out of its script element."""
+    return Markup(json.dumps(data, separators=(",", ":"), allow_nan=False, default=str).replace("<", "\\u003c"))
 
 
-def image(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def fit_part(fit: Fit) -> PagePart:
-    unknowns = {unknown.name: unknown for unknown in fit._problem.unknowns}
-    parameters = fit.parameters.copy()
-    parameters.insert(0, "unit", [unknowns[name].quantity.unit for name in parameters.index])
-    groups = {"Parameters": parameters}
-    if len(parameters) > LONG_TABLE:
-        local = parameters.index.map(lambda name: unknowns[name].group is not None).to_numpy(dtype=bool)
-        groups = {"Shared parameters": parameters[~local], "Local parameters": parameters[local]}
-    tables = [
-        shown_table(table, f"{caption}, with 95 % intervals", folded=len(table) > LONG_TABLE)
-        for caption, table in groups.items()
-        if len(table)
-    ]
-    findings = {
-        "Estimated noise": fit.noise,
-        "Faulty sensors": fit.faulty_sensors,
-        "Suspect values": fit.suspects,
-        "Distinct optima": fit.optima if len(fit.optima) > 1 else (),
-    }
-    tables += [shown_table(table, caption, len(table) > 10) for caption, table in findings.items() if len(table)]
-    tables.append(shown_table(fit.residual_tests, "Tests of the residuals", folded=True))
-    if len(fit.reconciled):
-        tables.append(shown_table(fit.reconciled.dropna(axis=1, how="all"), "Reconciled inputs", folded=True))
-    figures = [(caption, image(make())) for caption, make in FitPlots(fit).available.values()]
-    return PagePart(fit.warnings, [" ".join(fit._headlines)], tables, figures, fit._verdict())
-
-
-def recipe_part(recipe: Recipe) -> PagePart:
-    process, policy = recipe._problem.process, recipe._shown_policy()
-
-    def labelled(name: Any) -> Any:
-        known = process._matches(name) or [axis.position for axis in process._axes if axis.local_name == name]
-        return with_unit(name, known[0].unit) if known else name
-
-    policy = policy.rename(index=labelled, columns=labelled).rename_axis(labelled(policy.index.name))
-    active = recipe.constraints["active"]
-    groups = (
-        ("Policy", policy, len(policy) > LONG_TABLE),
-        ("Active constraints", recipe.constraints[active], False),
-        ("Other constraints", recipe.constraints[~active], True),
+def _with_code(text: str) -> Markup:
+    """For polyopt's own advice, whose backticks come in pairs."""
+    pieces = text.split("`")
+    return Markup().join(
+        Markup("<code>{}</code>").format(own) if i % 2 else escape(own) for i, own in enumerate(pieces)
     )
-    tables = [
-        shown_table(table if table is policy else table.drop(columns="active").reset_index(drop=True), caption, folded)
-        for caption, table, folded in groups
-        if len(table)
-    ]
-    if len(recipe.starts) > 1:
-        searched = {"Distinct optima": recipe.optima, "Starts": recipe.starts}
-        tables += [shown_table(table, caption, len(table) > 10) for caption, table in searched.items()]
-    caption, figure = (
-        "The policy on replay, with its limits (red) and targets (crosses, or dotted)",
-        recipe_figure(recipe),
-    )
-    verdict = "An optimal policy was found, " + (
-        "but it needs care: read the warning." if recipe.warnings else "and a separate simulation confirms it."
-    )
-    figures = [] if figure is None else [(caption, image(figure))]
-    return PagePart(recipe.warnings, [" ".join(recipe._headlines)], tables, figures, verdict)
 
 
-def track_part(track: Track, plotted: bool) -> PagePart:
-    steps, noted = track.steps, track.steps[track.steps["note"] != ""]
-    failed = int(steps["failed"].sum())
-    warnings = [f"{failed} of {len(steps)} steps failed, and give the model's prediction instead."] if failed else []
-    warnings += track.warnings
-    last = pd.DataFrame(
-        {"unit": pd.Series(track.units), "mean": track.mean.iloc[-1], "std": track.std.iloc[-1]}
-    ).rename_axis("name")
-    tables = [shown_table(last, "The last estimate", folded=len(last) > LONG_TABLE)]
-    if len(noted):
-        tables.append(shown_table(noted, "Steps with a note", folded=True))
-    text = f"{track._effort}, with a median of {steps['seconds'].median():.3g} s for each."
-    if not track._source and "ensemble" in too_large(track):
-        text += " The ensemble is too large for result.json. To store it, give `ensemble_at` fewer times."
-    figures = [("", image(track.plot()))] if plotted else []
-    if plotted and track.ensemble is not None:
-        figures.append(("The members of the ensemble", image(track.plot_ensemble())))
-    return PagePart(warnings, [text], tables, figures)
+def _source(name: str) -> str:
+    return resources.files("polyopt.report").joinpath(name).read_text(encoding="utf-8")
 
 
-def analysis_part(analysis: Analysis) -> PagePart:
-    tables = [shown_table(table, caption, len(table) > LONG_TABLE) for caption, table in analysis._tables.items()]
-    figures = [("", image(analysis.plot()))]
-    return PagePart(analysis.warnings, [" ".join(analysis._headlines)], tables, figures)
+@cache
+def _template() -> jinja2.Template:
+    return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(_source("page.html"))
 
 
-def render(title: str, sections: list[PageSection]) -> str:
-    source = resources.files("polyopt.report").joinpath("page.html").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    return template.render(title=title, sections=sections, version=__version__).lstrip()
+def render(title: str, sections: list[Section]) -> str:
+    warned = [(section.title, [text for part in section.parts for text in part.warnings]) for section in sections]
+    advice = [(name, list(map(_with_code, steps))) for name, own in warned if (steps := next_steps(own))]
+    has_charts = any(figure.chart for section in sections for own in section.figures.values() for figure in own)
+    script, style = Markup(_source("charts.js") if has_charts else ""), Markup(_source("page.css"))
+    values = {"title": title, "sections": sections, "advice": advice, "version": __version__}
+    return _template().render(values, script=script, style=style).lstrip()

@@ -6,19 +6,22 @@ import hashlib
 import platform
 from collections.abc import Collection, Mapping
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from polyopt import __version__
-from polyopt.analysis.result import Analysis
-from polyopt.estimation.results.result import Fit
-from polyopt.optimization.result import Recipe
 from polyopt.process.profile import as_setting
 from polyopt.report.poses import fit_pose, recipe_pose
 from polyopt.report.values import plain, table_record, those_encoded
-from polyopt.tracking.track import Track
+
+if TYPE_CHECKING:
+    from polyopt.analysis.result import Analysis
+    from polyopt.control.closed_loop import ClosedLoop
+    from polyopt.estimation.results.result import Fit
+    from polyopt.optimization.result import Recipe
+    from polyopt.tracking.track import Track
 
 FORMAT = 1
 MOST_COVARIED = 1_000  # parameters; beyond that only the shared ones' covariance is stored
@@ -120,6 +123,13 @@ def track_record(track: Track) -> dict[str, Any]:
     return _completed(track, record, without=too_large(track))
 
 
+def loop_record(run: ClosedLoop) -> dict[str, Any]:
+    """One table, by time."""
+    others = {"input": run.inputs, "known": run.known, "set point": run.setpoints, "step": run.steps}
+    table = pd.concat([run.plant, *(own.add_prefix(f"{kind} ") for kind, own in others.items())], axis=1)
+    return table_record(table.rename_axis(run.plant.index.name)) | {"warnings": run.warnings}
+
+
 def too_large(track: Track) -> list[str]:
     """The attributes that are not stored."""
     return [name for name in ("covariance", "ensemble") if np.size(getattr(track, name)) > MOST_COVARIANCES]
@@ -134,6 +144,8 @@ def _completed(
     wanted = {name: v for name, v in values.items() if not (isinstance(v, pd.DataFrame) and name in record)}
     members = those_encoded({**wanted, **(more or {})})
     members = {name: value for name, value in members.items() if name not in record or value != record[name]}
-    if not isinstance(result, Track):
+    if result.kind != "track":
         record = record | {"headlines": result._headlines}
+    if result.kind != "analysis":
+        record = record | {"meanings": plain(result._meanings)}
     return record | {"members": members}

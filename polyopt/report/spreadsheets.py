@@ -10,7 +10,7 @@ from typing import Any
 
 Record = Mapping[str, Any]
 MOST_SHEET_ROWS = 1_048_575
-_NOT_TABLES = ("settings", "conditions", "experiments", "members", "pose", "fit")
+_NOT_TABLES = ("settings", "conditions", "experiments", "meanings", "members", "pose", "fit")
 
 
 def named_tables(sections: Sequence[Record]) -> dict[str, Record]:

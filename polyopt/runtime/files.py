@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import itertools
 import os
 import re
+import tempfile
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from polyopt.errors import InputError, suggest
@@ -72,6 +74,28 @@ def require_writable(paths: Iterable[Destination], overwrite: bool) -> None:
             raise InputError(f"Cannot write {path}: it is a folder. Choose another place.")
         if os.path.exists(path) and not overwrite:
             raise InputError(f"{path} exists. Write elsewhere, or ask to replace it (--overwrite, or overwrite=True).")
+
+
+@contextlib.contextmanager
+def result_folder(chosen: Path | None, usual: Path, overwrite: bool) -> Iterator[Path]:
+    """The chosen one; or else a new one, like `usual` or `usual-2`, which goes again if it stays empty."""
+    if chosen is not None or overwrite:
+        yield usual if chosen is None else chosen
+        return
+    for number in itertools.count(1):
+        folder = usual.with_name(f"{usual.name}-{number}") if number > 1 else usual
+        try:
+            folder.mkdir()  # at once, or two runs might take the same
+        except FileExistsError:
+            continue
+        except OSError:
+            folder = Path(tempfile.mkdtemp(prefix="polyopt-"))
+        break
+    try:
+        yield folder
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
 
 
 def write_texts(texts: Mapping[Destination, str | bytes], overwrite: bool) -> None:

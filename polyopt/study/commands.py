@@ -12,16 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from polyopt import models
-from polyopt.errors import InputError, ModelError, SolveError
+from polyopt.errors import InputError, ModelError, PolyoptError, counted
 from polyopt.report import record
 from polyopt.report.report import Report
+from polyopt.report.screen import screen
 from polyopt.report.values import plain
-from polyopt.runtime.files import write_texts
+from polyopt.runtime.files import result_folder, write_texts
 from polyopt.runtime.interrupts import interruptible
 from polyopt.solvers.ipopt import Ipopt
 from polyopt.study.inputs import Setup
 from polyopt.study.reading import read_study, task_of
 from polyopt.study.tasks.task import Job, Task
+
+MOST_LISTED = 20  # experiments
 
 
 @contextmanager
@@ -62,25 +65,37 @@ def check(path: Path, equations: bool) -> str:
     return "\n".join([*lines, "The model's equations determine its variables. The study is ready to run."])
 
 
-def run(path: Path, out: Path, overwrite: bool, tables: str | None, how: dict[str, Any], by_ipopt: bool = False) -> str:
+def run(
+    path: Path, out: Path | None, overwrite: bool, tables: str | None, how: dict[str, Any], by_ipopt: bool = False
+) -> str:
     setup, task, job, content = _prepared(path, by_ipopt)
     for option in ("workers", "checkpoint"):
         if how[option] is not None and option not in task.options:
             raise InputError(f"--{option} is not for [{task.name}], which {path} has. Leave it out.")
-    report = Report(out, setup.study.title or path.stem, overwrite=overwrite, tables=tables)
-    report._origin = {"inputs": setup.inputs, "study": plain(content)}
-    for note in setup.notes:
-        print(f"Note: {note}", flush=True)
-    shown = len(setup.notes)
-    try:
-        with _about(path, setup.notes), interruptible():
-            summary = job.run(report, how)
-    except (SolveError, KeyboardInterrupt) as error:
-        _keep(getattr(error, "last_iterate", {}), out, report._origin)
-        raise
-    setup.notes[shown:] = [note for note in setup.notes[shown:] if note not in setup.said]
-    report.add("What was read", "\n\n".join([*setup.notes, *setup.account[:50], *job.findings]))
-    return "\n".join([summary, *(f"Note: {note}" for note in setup.notes[shown:]), "", f"Wrote {report.write()}"])
+    usual = path / "result" if path.is_dir() else path.with_name(f"{path.stem}-result".removeprefix("study-"))
+    with result_folder(out, usual, overwrite) as folder:
+        report = Report(folder, setup.study.title or path.stem, overwrite=overwrite, tables=tables)
+        report._origin = {"inputs": setup.inputs, "study": plain(content)}
+        try:
+            with _about(path, setup.notes), interruptible():
+                job.run(report, how)
+        except (PolyoptError, KeyboardInterrupt) as error:
+            for note in setup.notes:  # one may tell why
+                print(f"Note: {note}", flush=True)
+            _keep(getattr(error, "last_iterate", {}), folder, report._origin)
+            raise
+        notes, found = [note for note in setup.notes if note not in setup.said], list(report._sections)
+        report.add("What was read", "\n\n".join([*notes, *_abridged(setup.account), *job.findings]))
+        page = report._write()
+    return screen(found, [*report._failures, *notes], page)
+
+
+def _abridged(account: list[str]) -> list[str]:
+    """Of many experiments, the first. Every conversion of a unit stays."""
+    runs = [line for line in account if line.startswith(("'", '"'))]
+    others = [line for line in account if not line.startswith(("'", '"'))]
+    rest = [f"And {counted(len(runs) - MOST_LISTED, 'more experiment')}."] if len(runs) > MOST_LISTED else []
+    return [*others, *runs[:MOST_LISTED], *rest]
 
 
 def _keep(iterate: Mapping[str, float], out: Path, origin: Mapping[str, Any]) -> None:

@@ -65,6 +65,7 @@ class Track(Result):
     warnings: list[str] = field(default_factory=list)
     ensemble: pd.DataFrame | None = None
     method: str = ""
+    _meanings: dict[str, tuple[str, str]] = field(default_factory=dict)  # unit and meaning, also of the time
 
     def __repr__(self) -> str:
         return f"Track({len(self.mean)} estimates of {listing(self.mean.columns)})"
@@ -91,9 +92,9 @@ class Track(Result):
         Raises:
             InputError: If a name has no estimate.
         """
-        from polyopt.plots.tracks import track_figure
+        from polyopt.plots.tracks import track_chart
 
-        return track_figure(self, names, truth)
+        return track_chart(self, names, truth).figure()
 
     def plot_ensemble(
         self, names: Sequence[str] | None = None, truth: pd.DataFrame | None = None, *, times: ArrayLike | None = None
@@ -108,9 +109,9 @@ class Track(Result):
         Raises:
             InputError: If the track holds no ensemble, or none of such a name or time.
         """
-        from polyopt.plots.tracks import ensemble_figure
+        from polyopt.plots.tracks import ensemble_chart
 
-        return ensemble_figure(self, names, truth, times)
+        return ensemble_chart(self, names, truth, times).figure()
 
 
 def track(
@@ -220,7 +221,8 @@ def run_track(
     covariance = np.array([estimate.covariance for estimate in estimates])
     tables = (mean, std, covariance, innovations, steps, measured)
     label = method._label() if isinstance(method, Windowed) else type(method).__name__
-    return Track(*tables, units, tracker.warnings, ensembles.table(), label)
+    meanings = process._meanings([*mean, index.name])
+    return Track(*tables, units, tracker.warnings, ensembles.table(), label, meanings)
 
 
 def _with_inputs(process: Process, frame: pd.DataFrame, tuning: Mapping[str, Any]) -> Any:

@@ -120,9 +120,12 @@ class Design(Analysis):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the controls, and of the expected outputs with their samples."""
-        from polyopt.plots.analyses import design_figure
+        return self._chart().figure()
 
-        return design_figure(self)
+    def _chart(self) -> Any:
+        from polyopt.plots.analyses import design_chart
+
+        return design_chart(self)
 
 
 def _experiment(plan: Plan, name: str, trial: Trial, chosen: Indices) -> Experiment:

@@ -126,9 +126,12 @@ class Identifiability(Analysis):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the first 40 parameters' errors: alone, in the subset and with all."""
-        from polyopt.plots.analyses import identifiability_figure
+        return self._chart().figure()
 
-        return identifiability_figure(self)
+    def _chart(self) -> Any:
+        from polyopt.plots.analyses import identifiability_chart
+
+        return identifiability_chart(self)
 
 
 def _reads_better_as_factors(members: Sequence[Unknown], values: Floats, steps: Floats) -> bool:

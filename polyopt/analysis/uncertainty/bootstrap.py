@@ -80,9 +80,12 @@ class Bootstrap(Analysis):
 
     def plot(self) -> Any:
         """A Matplotlib figure with a histogram of each parameter, its estimate and its interval."""
-        from polyopt.plots.analyses import bootstrap_figure
+        return self._chart().figure()
 
-        return bootstrap_figure(self)
+    def _chart(self) -> Any:
+        from polyopt.plots.analyses import bootstrap_chart
+
+        return bootstrap_chart(self)
 
 
 def bootstrap(

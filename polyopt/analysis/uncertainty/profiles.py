@@ -93,9 +93,12 @@ class LikelihoodProfiles(Analysis):
 
     def plot(self) -> Any:
         """A Matplotlib figure of each profile, beside the parabola that the standard error implies."""
-        from polyopt.plots.analyses import profiles_figure
+        return self._chart().figure()
 
-        return profiles_figure(self)
+    def _chart(self) -> Any:
+        from polyopt.plots.analyses import profiles_chart
+
+        return profiles_chart(self)
 
 
 def profile_likelihood(

@@ -75,9 +75,12 @@ class SobolIndices(Analysis):
 
     def plot(self) -> Any:
         """A Matplotlib figure with bars for each output."""
-        from polyopt.plots.analyses import sobol_figure
+        return self._chart().figure()
 
-        return sobol_figure(self)
+    def _chart(self) -> Any:
+        from polyopt.plots.analyses import sobol_chart
+
+        return sobol_chart(self)
 
 
 def sobol(

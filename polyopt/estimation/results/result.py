@@ -46,6 +46,7 @@ from polyopt.process.graph import Quantity
 from polyopt.process.profile import Setting
 from polyopt.process.scenario import read_conditions
 from polyopt.result import Result, notebook_html
+from polyopt.rounding import to_uncertainty
 from polyopt.runtime.deadline import CUT_SHORT
 from polyopt.runtime.threads import one_blas_thread
 
@@ -303,7 +304,7 @@ class Fit(Result):
 
     def summary(self) -> str:
         """The verdict, the warnings and the parameters, as text."""
-        return summarise(self._headlines, self.warnings, self.parameters)
+        return summarise([self._verdict(), *self._headlines], self.warnings, self.parameters, self._meanings)
 
     @cached_property
     def _headlines(self) -> list[str]:
@@ -322,6 +323,12 @@ class Fit(Result):
     @cached_property
     def _own_conditions(self) -> dict[str, dict[str, Any]]:
         return {name: self._estimates.conditions_of(name) for name in self._experiments}
+
+    @cached_property
+    def _meanings(self) -> dict[str, tuple[str, str]]:
+        """Unit and meaning of each parameter, and of each column that was reconciled."""
+        named = {u.name if u.sigma is None else u.quantity.name: u.quantity for u in self._problem.unknowns}
+        return {name: (quantity.unit, quantity.doc) for name, quantity in named.items()}
 
     @cached_property
     def _local_names(self) -> list[str]:
@@ -511,10 +518,10 @@ class Fit(Result):
         available = FitPlots(self).available
         if kind is not None and kind not in available:
             raise InputError(f"This fit has no plot {kind!r}. {suggest(kind, available)}")
-        return available[kind or next(iter(available))][1]()
+        return available[kind or next(iter(available))][1]().figure()
 
     def _repr_html_(self) -> str:
-        return notebook_html([self._verdict(), *self._headlines], self.warnings, [self.parameters])
+        return notebook_html([self._verdict(), *self._headlines], self.warnings, [to_uncertainty(self.parameters)])
 
     def _verdict(self) -> str:
         return verdict(self.parameters, self.lack_of_fit, self.warnings)

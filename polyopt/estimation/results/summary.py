@@ -16,6 +16,7 @@ from polyopt.estimation.results.goodness import LackOfFit
 from polyopt.estimation.solve.global_search import Optima
 from polyopt.estimation.solve.local_search import LARGEST_BIAS
 from polyopt.measurements.variance import Law
+from polyopt.rounding import to_uncertainty
 from polyopt.simulation.checks import about_unmet
 
 WIDTH = 100
@@ -234,19 +235,17 @@ def verdict(parameters: pd.DataFrame, test: LackOfFit | None, warnings: list[str
     return " ".join(sentences)
 
 
-def summarise(headlines: list[str], warnings: list[str], parameters: pd.DataFrame) -> str:
-    lines = list(headlines)
+def summarise(
+    headlines: list[str], warnings: list[str], parameters: pd.DataFrame, meanings: Mapping[str, tuple[str, str]]
+) -> str:
+    lines = [textwrap.fill(line, WIDTH) if number == 0 else line for number, line in enumerate(headlines)]
     for warning in warnings:
         lines += ["", textwrap.fill(f"Warning: {warning}", WIDTH)]
     if len(parameters):
-        shown = parameters if parameters["note"].any() else parameters.drop(columns="note")
-        formats = {
-            "estimate": "{:.6g}".format,
-            "std_error": "{:.4g}".format,
-            "lower": "{:.6g}".format,
-            "upper": "{:.6g}".format,
-        }
-        lines += ["", shown.rename_axis(None).to_string(formatters=formats, na_rep="-")]
+        shown = to_uncertainty(parameters.drop(columns="note")).replace("", "-")
+        units = [meanings.get(name, ("",))[0] for name in parameters.index]
+        texts = {"unit": ["" if unit == "-" else unit for unit in units], "note": parameters["note"]}
+        lines += ["", shown.assign(**{k: own for k, own in texts.items() if any(own)}).rename_axis(None).to_string()]
     return "\n".join(lines)
 
 

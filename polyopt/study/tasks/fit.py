@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-import pandas as pd
 from pydantic import Field
 
 import polyopt as po
@@ -85,11 +84,11 @@ def prepare(setup: Setup, spec: FitKeys) -> Job:
     ]
     choices |= {"error_covariance": spec.error_covariance, "conditions": conditions, "search": search, **setup.settings}
 
-    def run(report: po.Report, how: dict[str, Any]) -> str:
+    def run(report: po.Report, how: dict[str, Any]) -> None:
         with contextlib.nullcontext() if how["workers"] is None else connected(how["workers"]) as client:
-            return fit_and_analyse(report, how["checkpoint"], {"workers": client, "progress": how["progress"]})
+            fit_and_analyse(report, how["checkpoint"], {"workers": client, "progress": how["progress"]})
 
-    def fit_and_analyse(report: po.Report, checkpoint: Any, how: dict[str, Any]) -> str:
+    def fit_and_analyse(report: po.Report, checkpoint: Any, how: dict[str, Any]) -> None:
         choices.update(checkpoint=checkpoint, skip_failed=spec.skip_failed, time_limit=seconds)
         result = po.fit(process, experiments, estimate, setup.sigma, **choices, **how)
         report.add("Fit", result)
@@ -102,7 +101,6 @@ def prepare(setup: Setup, spec: FitKeys) -> Job:
                 lambda: po.cross_validate(result, **how),
             ),
         }
-        texts = [result.summary()]
         for title, (wanted, analyse) in analyses.items():
             if wanted:
                 try:
@@ -110,9 +108,6 @@ def prepare(setup: Setup, spec: FitKeys) -> Job:
                 except po.PolyoptError as error:  # the fit itself still stands
                     found = f"This analysis failed. {error}"
                 report.add(title, found)
-                shown = found.to_string(float_format="{:.5g}".format) if isinstance(found, pd.DataFrame) else found
-                texts.append(f"{title}\n{shown}")
-        return "\n\n".join(texts)
 
     return Job(findings, run)
 

@@ -81,13 +81,12 @@ def prepare(setup: Setup, spec: OptimizeKeys) -> Job:
 
     seconds = values.seconds(spec.time_limit, "optimize.time_limit")
 
-    def run(report: po.Report, how: dict[str, Any]) -> str:
+    def run(report: po.Report, how: dict[str, Any]) -> None:
         choices = goal | setup.settings | {"search": search, "workers": how["workers"], "progress": how["progress"]}
         recipe = po.optimize(
             process, controls, conditions=conditions, scenarios=scenarios, time_limit=seconds, **choices
         )
         report.add("Optimal recipe", recipe)
-        return recipe.summary()
 
     return Job(findings, run)
 

@@ -9,7 +9,7 @@ from pydantic import Field
 
 import polyopt as po
 from polyopt.errors import InputError
-from polyopt.plots.simulations import simulation_figure
+from polyopt.report.parts import Simulation
 from polyopt.simulation.simulate import Request
 from polyopt.study.inputs import Setup
 from polyopt.study.schema import Section, Several, Value
@@ -48,11 +48,9 @@ def prepare(setup: Setup, spec: SimulateKeys) -> Job:
     request = Request.read(process, times, conditions, spec.outputs, setup.events)
     until = spec.until and values.each(spec.until, values.number, "simulate.until")
 
-    def run(report: po.Report, _: dict[str, Any]) -> str:
+    def run(report: po.Report, _: dict[str, Any]) -> None:
         table = po.simulate(process, times, conditions, outputs=spec.outputs, events=setup.events, until=until)
-        figure = simulation_figure(process, table)
-        report.add("Simulation", *([figure] if figure else []), table)
-        return table.to_string(max_rows=12, max_cols=10, float_format="{:.6g}".format)
+        report.add("Simulation", Simulation(process, request.scenario, table))
 
     return Job([f"A simulation of {len(request.columns)} outputs at {len(request.index)} points."], run)
 

@@ -17,11 +17,11 @@ class Job:
 
     Attributes:
         findings: What `polyopt check` says of it.
-        run: Takes the report to fill and the command line's choices, and returns a summary for the terminal.
+        run: Takes the report to fill and the command line's choices. Its first section leads the summary.
     """
 
     findings: list[str]
-    run: Callable[[Report, dict[str, Any]], str]
+    run: Callable[[Report, dict[str, Any]], None]
 
 
 @dataclass(frozen=True)

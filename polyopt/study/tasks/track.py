@@ -50,13 +50,10 @@ def prepare(setup: Setup, spec: TrackKeys) -> Job:
     kept = spec.ensemble_at and [values.time(time, "track.ensemble_at") for time in spec.ensemble_at]
     po.Tracker(process, method, steady=bool(values.axis) and spec.time not in (None, values.axis), **tuning)
 
-    def run(report: po.Report, _: dict[str, Any]) -> str:
+    def run(report: po.Report, _: dict[str, Any]) -> None:
         path = po.track(process, record.table, method, delays=delays, time=spec.time, ensemble_at=kept, **tuning)
         report.add("On-line estimates", path)
         setup.said += path.warnings
-        last = path.mean.iloc[-1].to_frame("mean").assign(std=path.std.iloc[-1]).to_string(float_format="{:.6g}".format)
-        count = f"{path._effort}, of which {path.steps['failed'].sum()} failed. The last estimate:"
-        return "\n\n".join([count, last, *(f"Warning: {warning}" for warning in path.warnings)])
 
     return Job([f"Tracking by {spec.method} over {len(record.table)} rows."], run)
 
