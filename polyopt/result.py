@@ -97,3 +97,7 @@ def notebook_html(sentences: Iterable[str], warnings: Iterable[str], tables: Ite
 
 def with_unit(name: str, unit: str) -> str:
     return name if unit in ("", "-") else f"{name} [{unit}]"
+
+
+def in_unit(value: str, unit: str) -> str:
+    return value if unit in ("", "-") else f"{value} {unit}"

@@ -19,7 +19,8 @@ from polyopt.optimization.replay import Replay
 from polyopt.optimization.search import Found
 from polyopt.optimization.tables import constraint_table, policy_table
 from polyopt.process.graph import Role
-from polyopt.result import Result, notebook_html
+from polyopt.result import Result, in_unit, notebook_html
+from polyopt.rounding import number
 from polyopt.runtime.deadline import CUT_SHORT
 from polyopt.runtime.files import write_texts
 from polyopt.simulation.checks import about_unmet, unmet, unresolved
@@ -177,8 +178,7 @@ class Recipe(Result):
     def _headlines(self) -> list[str]:
         statistics = self.statistics
         lines = [
-            f"{'Minimum' if self._problem.sense > 0 else 'Maximum'} {self.objective:.7g}"
-            + (f", over a run of {self.duration:.6g}." if self.duration and len(self._block.grids) == 1 else "."),
+            self._goal(),
             f"Converged in {statistics['iterations']} iterations on {statistics['variables']:,} variables, by IPOPT.",
             f"On replay the objective differs by {self.gap:.1g}, and the largest relative violation is "
             f"{np.max(self.constraints['violation'].to_numpy(), initial=0.0):.1g}.",
@@ -197,6 +197,17 @@ class Recipe(Result):
         if statistics["scenarios"]:
             lines.append(f"The constraints hold in the nominal case and in {statistics['scenarios']} scenarios.")
         return lines
+
+    def _goal(self) -> str:
+        """The objective is named if it is one plain quantity."""
+        problem, value = self._problem, number(self.objective, 6)
+        for term in problem.objective if len(problem.objective) == 1 and not self._block.penalties else ():
+            if term.weight == 1 and term.target is None and not (term.integral or term.quantity.is_hidden):
+                value = f"{problem.process._label(term.quantity)} = {in_unit(value, term.quantity.unit)}"
+        text = f"{'Minimum' if problem.sense > 0 else 'Maximum'} {value}"
+        if self.duration and len(self._block.grids) == 1:
+            text += f", over a run of {in_unit(number(self.duration, 6), next(iter(self._block.grids)).position.unit)}"
+        return text + "."
 
     @cached_property
     def _meanings(self) -> dict[str, tuple[str, str]]:

@@ -93,7 +93,7 @@ def _mark(axes: Any, mark: Mark) -> Any:
             axes.figure.colorbar(image := axes.imshow(data, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.7)
             for (i, j), value in np.ndenumerate(data) if len(data) <= MOST_WRITTEN else ():
                 shade = "white" if abs(value) > 0.6 else "black"
-                axes.text(j, i, f"{value:.2f}", ha="center", va="center", fontsize=8, color=shade)
+                axes.text(j, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=shade)
             return image
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from polyopt.errors import InputError, suggest
 from polyopt.plots.chart import MOST_PANELS, Chart
-from polyopt.plots.marks import BLACK, Panel, Scale
+from polyopt.plots.marks import BLACK, GREY, Panel, Scale
 from polyopt.result import with_unit
 from polyopt.tracking.ensembles import ENSEMBLE_METHODS, times_among
 from polyopt.tracking.track import Track
@@ -28,16 +28,19 @@ def _by_time(truth: Any, time: Any) -> pd.DataFrame:
     return truth.set_index(time) if time in truth else truth
 
 
+def _scale(track: Track, name: Any) -> Scale:
+    return Scale(with_unit(str(name or ""), track.units.get(name) or track._meanings.get(name, ("",))[0]))
+
+
 def track_chart(track: Track, names: Sequence[str] | None = None, truth: pd.DataFrame | None = None) -> Chart:
     names = list(track.mean.columns if names is None else [names] if isinstance(names, str) else names)
     for name in [name for name in names if name not in track.mean][:1]:
         raise InputError(f"There is no estimate of {name!r}. {suggest(name, track.mean.columns)}")
-    time = str(track.mean.index.name or "")
-    true, time_label = _by_time(truth, time), with_unit(time, track._meanings.get(time, ("",))[0])
+    true = _by_time(truth, track.mean.index.name)
 
     def panel(name: str) -> Panel:
         mean, reach = track.mean[name], 2 * track.std[name]
-        own = Panel(Scale(time_label), Scale(with_unit(name, track.units.get(name, ""))))
+        own = Panel(_scale(track, track.mean.index.name), _scale(track, name))
         if reach.notna().any():
             own.add("band", mean.index, mean - reach, mean + reach, label="2 standard deviations")
         own.series("line", mean, label="estimate")
@@ -48,6 +51,16 @@ def track_chart(track: Track, names: Sequence[str] | None = None, truth: pd.Data
         return own
 
     return Chart.of(map(panel, names), 3, 2.6)
+
+
+def innovations_chart(track: Track) -> Chart | None:
+    def panel(name: str) -> Panel:
+        own = Panel(_scale(track, track.mean.index.name), _scale(track, name))
+        own.add("level", 0, colour=GREY)
+        own.series("points", track.innovations[name].dropna(), colour="C1")
+        return own
+
+    return Chart.of(map(panel, track.innovations), 3, 2.2) if len(track.innovations.columns) else None
 
 
 def ensemble_chart(
@@ -69,7 +82,7 @@ def ensemble_chart(
     true = _by_time(truth, kept.name)
 
     def panel(name: str, time: float) -> Panel:
-        own = Panel(Scale(with_unit(name, track.units.get(name, ""))), Scale(), f"{kept.name} = {time:g}")
+        own = Panel(_scale(track, name), Scale(), f"{kept.name} = {time:g}")
         members = ensemble.loc[time][name]
         own.histogram(members, 1 / len(members), label="share of the members")
         own.add("upright", track.mean.loc[[time], name].iloc[-1], colour="C1", label="estimate")

@@ -39,10 +39,18 @@
     return isPlain ? String(short) : short.toExponential().replace("+", "");
   }
 
+  function alike(values) { // evenly spaced, and all to one decimal place and power of ten
+    if (values.length < 2) return values.map(written);
+    const order = (value) => Math.floor(Math.log10(Math.abs(value)) + 1e-3);
+    const largest = order(Math.max(...values.map(Math.abs))), power = largest < -3 || largest > 5 ? largest : 0;
+    const decimals = Math.max(0, power - order(values[1] - values[0]));
+    return values.map((value) => (value ? (value / 10 ** power).toFixed(decimals) + (power ? `e${power}` : "") : "0"));
+  }
+
   // An axis. Its `range` is in the logarithm on a log axis.
   class Scale {
     constructor(spec, marks, side) {
-      Object.assign(this, spec);
+      Object.assign(this, spec, { title: spec.log ? `${spec.label}, log scale` : spec.label });
       let [low, high] = [Infinity, -Infinity];
       for (const mark of marks) {
         for (const index of (SIDES[mark.kind] || [[0], [1]])[side]) {
@@ -81,7 +89,9 @@
         const power = 10 ** Math.floor(Math.log10((last - first) / most));
         values = multiples(power * [1, 2, 5, 10].find((step) => (last - first) / (step * power) <= most), first, last);
       }
-      return values.filter((value) => this.place(value) >= low && this.place(value) <= high).map((v) => [v, written(v)]);
+      values = values.filter((value) => this.place(value) >= low && this.place(value) <= high);
+      const texts = this.log && high - low >= 1 ? values.map(written) : alike(values);
+      return values.map((value, i) => [value, texts[i]]);
     }
   }
 
@@ -126,7 +136,7 @@
         if (value === null) return;
         fill(box(j - 0.5, j + 0.5, i - 0.5, i + 0.5), 1, shade(value));
         const style = { x: x.pixel(j), y: y.pixel(i) + 4, "text-anchor": "middle", fill: Math.abs(value) > 0.6 ? "#fff" : "#000" };
-        if (x.pixel(1) - x.pixel(0) > 31) make(parent, "text", style, value.toFixed(2));
+        if (x.pixel(1) - x.pixel(0) > 31) make(parent, "text", style, value.toFixed(2).replace("-0.00", "0.00"));
       }));
     }
   }
@@ -231,8 +241,8 @@
         else if (x.pixel(at) + widthOf(words) / 2 <= width) text(words, x.pixel(at), bottom + 17, "middle");
       }
       text(shortened(spec.title, room), left + room / 2, 18, "middle");
-      text(shortened(x.label, room), left + room / 2, height - 8, "middle");
-      text(shortened(y.label, bottom + top), 14, (top + bottom) / 2, "middle", -90);
+      text(shortened(x.title, room), left + room / 2, height - 8, "middle");
+      text(shortened(y.title, bottom + top), 14, (top + bottom) / 2, "middle", -90);
       this.cursor = make(svg, "path", { fill: "#1d232918", stroke: "#1d2329" });
       this.reset.hidden = x.range === x.whole && y.range === y.whole;
     }

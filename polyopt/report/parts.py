@@ -17,7 +17,7 @@ from polyopt.process.process import Process
 from polyopt.process.scenario import Scenario
 from polyopt.report.record import too_large
 from polyopt.report.tables import Shown, explained, held_fixed, shown
-from polyopt.result import Result, with_unit
+from polyopt.result import Result, in_unit, with_unit
 from polyopt.rounding import number
 
 if TYPE_CHECKING:
@@ -132,18 +132,20 @@ def recipe_part(recipe: Recipe) -> Part:
 
 def track_part(track: Track, plotted: bool) -> Part:
     def pictures() -> Iterable[Picture]:
-        from polyopt.plots.tracks import ensemble_chart, track_chart
+        from polyopt.plots.tracks import ensemble_chart, innovations_chart, track_chart
 
-        yield "The estimates, as they were known at each time", partial(track_chart, track)
+        yield "The estimates, as they were known at each time", partial(track_chart, track, names)
+        yield "Innovations: each measured value, minus what was predicted for it", partial(innovations_chart, track)
         if track.ensemble is not None:
             yield "The members of the ensemble", partial(ensemble_chart, track)
 
+    names = [name for name in dict.fromkeys([*track._meanings, *track.mean]) if name in track.mean]
     steps, noted = track.steps, track.steps[track.steps["note"] != ""]
     warnings = list(track.warnings)
     if failed := int(steps["failed"].sum()):
         warnings.insert(0, f"{failed} of {counted(len(steps), 'step')} failed. The model's prediction stands there.")
     meanings = {name: (unit, "") for name, unit in track.units.items()} | track._meanings
-    last = pd.DataFrame({"mean": track.mean.iloc[-1], "std": track.std.iloc[-1]}).rename_axis("name")
+    last = pd.DataFrame({"mean": track.mean.iloc[-1], "std": track.std.iloc[-1]}).loc[names].rename_axis("name")
     caption = f"The last estimate, at {_moment(track.mean, meanings)}"
     tables = [shown(explained(last.dropna(axis=1, how="all"), meanings), caption, is_main=True)]
     if len(noted):
@@ -222,8 +224,7 @@ def _unit(name: Any, meanings: Mapping[str, Any]) -> str:
 
 
 def _moment(table: pd.DataFrame, meanings: Mapping[str, Any]) -> str:
-    unit = _unit(table.index.name, meanings)
-    return f"{table.index.name or 'time'} = {number(table.index[-1], 8)}" + ("" if unit in ("", "-") else f" {unit}")
+    return f"{table.index.name or 'time'} = {in_unit(number(table.index[-1], 6), _unit(table.index.name, meanings))}"
 
 
 def _with_units(table: pd.DataFrame, meanings: Mapping[str, Any]) -> pd.DataFrame:

@@ -44,8 +44,7 @@ def shown(table: pd.DataFrame, caption: str = "", *, most: int = LONG_TABLE, is_
     head = table.iloc[: min(MOST_ROWS, max(MOST_CELLS // max(table.shape[1], 1), 100))]
     labels = head.iloc[:, :0].reset_index(allow_duplicates=True) if has_labels(table) else head.iloc[:, :0]
     names = [*(name or "" for name in head.index.names[: labels.shape[1]]), *head.columns]
-    # Labels, such as times, are exact and must stay apart.
-    cells = [[_cell(value, MOST_DIGITS - 2) for value in values] for _, values in labels.items()]
+    cells = [_apart(values) for _, values in labels.items()]
     cells += [[_cell(value, 5) for value in values] for _, values in to_uncertainty(head).items()]
     is_text = [
         any(isinstance(value, str) for value in values) and name != "value"
@@ -63,6 +62,14 @@ def shown(table: pd.DataFrame, caption: str = "", *, most: int = LONG_TABLE, is_
     )
 
 
+def _apart(labels: pd.Series) -> list[str]:
+    """Such as times, with the digits that it takes to tell them apart."""
+    for digits in (6, 8, 10, 15):
+        if len(set(cells := [_cell(value, digits) for value in labels])) >= labels.nunique():
+            break
+    return cells
+
+
 def _cell(value: object, digits: int) -> str:
     if isinstance(value, float):
         return number(value, digits)
@@ -73,7 +80,8 @@ def explained(table: pd.DataFrame, meanings: Meanings, names: Iterable[str] | No
     """With the unit and meaning of each row's name, before any note. The names are the index unless given."""
     found = [meanings.get(name, ("", "")) for name in (table.index if names is None else names)]
     table = table.assign(unit=["" if unit == "-" else unit for unit, _ in found], meaning=[text for _, text in found])
-    return table[sorted(table.columns, key=lambda column: {"note": 1, "meaning": 2}.get(column, 0))]
+    last = {"shadow_price": 1, "note": 2, "meaning": 3}  # the unit is not that of a price
+    return table[sorted(table.columns, key=lambda column: last.get(column, 0))]
 
 
 def held_fixed(runs: Iterable[tuple[Process, Sequence[Scenario], Collection[Quantity]]]) -> list[Shown]:

@@ -65,7 +65,7 @@ class Track(Result):
     warnings: list[str] = field(default_factory=list)
     ensemble: pd.DataFrame | None = None
     method: str = ""
-    _meanings: dict[str, tuple[str, str]] = field(default_factory=dict)  # unit and meaning, also of the time
+    _meanings: dict[str, tuple[str, str]] = field(default_factory=dict)  # unit and doc, in a report's order
 
     def __repr__(self) -> str:
         return f"Track({len(self.mean)} estimates of {listing(self.mean.columns)})"
@@ -221,7 +221,8 @@ def run_track(
     covariance = np.array([estimate.covariance for estimate in estimates])
     tables = (mean, std, covariance, innovations, steps, measured)
     label = method._label() if isinstance(method, Windowed) else type(method).__name__
-    meanings = process._meanings([*mean, index.name])
+    states_last = sorted(mean, key=lambda name: name not in measured and bool(process._matches(name)[0].derivative))
+    meanings = process._meanings([*states_last, *innovations, index.name])
     return Track(*tables, units, tracker.warnings, ensembles.table(), label, meanings)
 
 
