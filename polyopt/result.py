@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import html
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from polyopt.errors import InputError, suggest
+from polyopt.errors import InputError, counted, suggest
 
 
 class Source(Protocol):
@@ -93,6 +93,12 @@ def notebook_html(sentences: Iterable[str], warnings: Iterable[str], tables: Ite
     parts = [f"<p>{html.escape(' '.join(sentences))}</p>"]
     parts += [f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in warnings]
     return "".join(parts + [table.to_html(max_rows=40, na_rep="", float_format="{:.5g}".format) for table in tables])
+
+
+def about_starts(counts: Sequence[int], failures: int) -> str:
+    """`counts` are by optimum, best first."""
+    others = f"{sum(counts[1:])} reached {counted(len(counts) - 1, 'other')}, " if len(counts) > 1 else ""
+    return f"Of {sum(counts) + failures} starts, {counts[0]} reached this optimum, {others}and {failures} failed."
 
 
 def with_unit(name: str, unit: str) -> str:

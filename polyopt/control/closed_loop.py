@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from polyopt.arrays import Floats, finite_number, seeded
 from polyopt.control.cascade import Controllers, Law, Loop
-from polyopt.errors import InputError, listing
+from polyopt.errors import InputError, counted, listing
 from polyopt.process.events import Event
 from polyopt.process.graph import Quantity, Requirement, Role
 from polyopt.process.process import Process, require_process
@@ -73,7 +73,7 @@ class ClosedLoop:
         return loop_chart(self, names).figure()
 
     def _repr_html_(self) -> str:
-        return notebook_html([f"{len(self.steps)} steps. The plant:"], self.warnings, [self.plant])
+        return notebook_html([f"{counted(len(self.steps), 'step')}. The plant:"], self.warnings, [self.plant])
 
 
 def closed_loop(
@@ -187,7 +187,8 @@ class _Readings(dict[str, float]):
 def _failures(steps: pd.DataFrame) -> list[str]:
     notes = steps["note"][steps["failed"]]
     return [
-        f"A controller failed in {len(notes)} of {len(steps)} steps, and held its inputs. At {time:g}: {note}"
+        f"A controller failed in {len(notes)} of {counted(len(steps), 'step')}, and held its inputs. At {time:g}: "
+        f"{note}"
         for time, note in notes.iloc[:1].items()
     ]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from polyopt.errors import InputError
+from polyopt.errors import InputError, counted
 from polyopt.process.events import Event, listed_events
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import as_setting
@@ -119,7 +119,9 @@ class Experiment:
         return self.name == other.name and self.table.equals(other.table) and settings(self) == settings(other)
 
     def __repr__(self) -> str:
-        return f"Experiment({self.name!r}, {len(self.table)} rows of {', '.join(map(str, self.table.columns))})"
+        return (
+            f"Experiment({self.name!r}, {counted(len(self.table), 'row')} of {', '.join(map(str, self.table.columns))})"
+        )
 
 
 MOST_RUNS = 10_000

@@ -74,7 +74,7 @@ class Variances:
             values, fewest = self._values[members], 5 if spec.form == "power" else 3
             if len(values) < fewest:
                 raise InputError(
-                    f"sigma[{spec.group!r}]: estimating it takes at least {fewest} measured values, but there are "
+                    f"sigma[{spec.group!r}]: estimating it takes at least {fewest} measured values, but it has "
                     f"{len(values)}. Give it as a number."
                 )
             if spec.form == "power" and np.ptp(np.abs(values)) == 0:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyopt.arrays import finite_number, limits
-from polyopt.errors import InputError, listing
+from polyopt.errors import InputError, counted, listing
 from polyopt.optimization.inputs import Bounds, Objective, Term
 from polyopt.process.graph import Axis, Quantity
 from polyopt.process.process import Process, at_outlet
@@ -79,7 +79,7 @@ def read_term(process: Process, term: Term, context: str, sign: float = 1.0) -> 
         ]
         if len(targets) != len(members):
             raise InputError(
-                f"{subject} has {len(targets)} targets for the {len(members)} values "
+                f"{subject} has {counted(len(targets), 'target')} for the {counted(len(members), 'value')} "
                 f"{listing(q.name for q in members)}."
             )
     elif term.target is not None:

@@ -14,7 +14,7 @@ from polyopt.collocation.mesh import Mesh
 from polyopt.collocation.sequence import SAME_SEQUENCE, Fenced, best_across, has_sequence
 from polyopt.collocation.square import solve_square
 from polyopt.collocation.start import START_TOLERANCE, first_grids, on_edges
-from polyopt.errors import InfeasibleError, SolveError
+from polyopt.errors import InfeasibleError, SolveError, counted
 from polyopt.optimization.block import ScenarioBlock
 from polyopt.optimization.curvature import Shape, curvature
 from polyopt.optimization.descent import descend
@@ -215,7 +215,7 @@ class LocalSolver:
         self.iterations += outcome.iterations
         with np.errstate(all="ignore"):
             stopped = assembly.blocks_at(outcome)
-        account = f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations"
+        account = f"IPOPT ended with {outcome.status} after {counted(outcome.iterations, 'iteration')}"
         if ipopt.reached_own_limit(self.solver, outcome):
             message = f"No policy was found: {account}. Raise the limit in the solver's options."
             raise SolveError(message, named_controls(stopped[0]))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from polyopt.arrays import Floats, bound, finite_number, positive_number, whole_number
-from polyopt.errors import InputError
+from polyopt.errors import InputError, counted
 from polyopt.optimization.goals import Limit, Summand, as_terms, read_limits, read_term
 from polyopt.optimization.inputs import Bounds, Control, Objective
 from polyopt.optimization.own import (
@@ -174,7 +174,8 @@ class RecipeProblem:
         upper = bound(stage_length[1], math.inf, "The longest stage")
         if lower >= upper or stages * lower > longest or stages * upper < shortest:
             raise InputError(
-                f"{stages} stages of {lower:g} to {upper:g} cannot make up the duration. Widen `stage_length`."
+                f"{counted(stages, 'stage')} of {lower:g} to {upper:g} cannot make up the duration. Widen "
+                "`stage_length`."
             )
         self.stage_length = (lower, upper)
         return stages

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from polyopt.errors import InputError, SolveError
+from polyopt.errors import InputError, SolveError, counted
 from polyopt.optimization.block import ScenarioBlock
 from polyopt.optimization.curvature import Shape
 from polyopt.optimization.export import export_recipe
@@ -19,7 +19,7 @@ from polyopt.optimization.replay import Replay
 from polyopt.optimization.search import Found
 from polyopt.optimization.tables import constraint_table, policy_table
 from polyopt.process.graph import Role
-from polyopt.result import Result, in_unit, notebook_html
+from polyopt.result import Result, about_starts, in_unit, notebook_html
 from polyopt.rounding import number
 from polyopt.runtime.deadline import CUT_SHORT
 from polyopt.runtime.files import write_texts
@@ -179,30 +179,30 @@ class Recipe(Result):
         statistics = self.statistics
         lines = [
             self._goal(),
-            f"Converged in {statistics['iterations']} iterations on {statistics['variables']:,} variables, by IPOPT.",
+            f"Converged in {counted(statistics['iterations'], 'iteration')} on "
+            f"{counted(statistics['variables'], 'variable')}, by IPOPT.",
             f"On replay the objective differs by {self.gap:.1g}, and the largest relative violation is "
             f"{np.max(self.constraints['violation'].to_numpy(), initial=0.0):.1g}.",
         ]
         if self._found.shape in _CONFIRMED:
             lines.append(_CONFIRMED[self._found.shape])
         if escapes := self._found.escapes:
-            lines.append(f"The search left {escapes} stationary point{'s' if escapes > 1 else ''} for a better one.")
+            lines.append(f"The search left {counted(escapes, 'stationary point')} for a better one.")
         if len(self.starts) > 1:
-            counts, others = self.optima["starts"].tolist(), len(self.optima) - 1
-            lines.append(
-                f"Of {len(self.starts)} starts, {counts[0]} reached this optimum, {sum(counts[1:])} reached {others} "
-                f"other{'' if others == 1 else 's'}, and {len(self.starts) - sum(counts)} failed."
-                + (" More starts may find a better one." if counts[0] == 1 else "")
-            )
+            counts = self.optima["starts"].tolist()
+            more = " More starts may find a better one." if counts[0] == 1 else ""
+            lines.append(about_starts(counts, len(self.starts) - sum(counts)) + more)
         if statistics["scenarios"]:
-            lines.append(f"The constraints hold in the nominal case and in {statistics['scenarios']} scenarios.")
+            lines.append(
+                f"The constraints hold in the nominal case and in {counted(statistics['scenarios'], 'scenario')}."
+            )
         return lines
 
     def _goal(self) -> str:
         """The objective is named if it is one plain quantity."""
         problem, value = self._problem, number(self.objective, 6)
         for term in problem.objective if len(problem.objective) == 1 and not self._block.penalties else ():
-            if term.weight == 1 and term.target is None and not (term.integral or term.quantity.is_hidden):
+            if term.weight == problem.sense and term.target is None and not (term.integral or term.quantity.is_hidden):
                 value = f"{problem.process._label(term.quantity)} = {in_unit(value, term.quantity.unit)}"
         text = f"{'Minimum' if problem.sense > 0 else 'Maximum'} {value}"
         if self.duration and len(self._block.grids) == 1:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from polyopt.errors import ModelError, listing
+from polyopt.errors import ModelError, counted, listing
 from polyopt.process.graph import Axis, Description, Op, Quantity, Ref, Role, Where, references_of_each
 from polyopt.process.structure import Incidence, partition
 
@@ -21,7 +21,7 @@ def explain_singular(
     likely = open_inputs(description, ()) if description else set()
     loose.sort(key=lambda i: unknowns[i].quantity not in likely)
     scope = f"The equations along {axis.name}" if axis else "The model's scalar equations and boundary conditions"
-    lines = [f"{scope} are structurally singular: {len(equations)} for {len(unknowns)} unknowns."]
+    lines = [f"{scope} are structurally singular: {len(equations)} for {counted(len(unknowns), 'unknown')}."]
     if loose:
         held = f"only {listing(equations[i] for i in few)}" if few else "no equation"
         lines.append(f"Under-specified: {listing(str(unknowns[i]) for i in loose)}, with {held} to determine them.")

@@ -19,7 +19,7 @@ from polyopt.errors import InputError, listing, suggest
 from polyopt.process.diagnostics import open_inputs
 from polyopt.process.graph import Axis, Description, Quantity, Role, Unchanging, Where, references, references_of_each
 from polyopt.process.reading.reader import read
-from polyopt.process.summary import kind_of, summarise
+from polyopt.process.summary import census, kind_of, summarise
 from polyopt.process.symbols import Symbols
 from polyopt.process.system import System
 from polyopt.runtime.cache import remembered
@@ -121,8 +121,7 @@ class Process(Unchanging):
         return held | {quantity.state for quantity in held if quantity.state}
 
     def __repr__(self) -> str:
-        counts = self.variables["kind"].value_counts()
-        return f"Process({self.model.name}: {', '.join(f'{n} {kind}' for kind, n in counts.items())})"
+        return f"Process({self.model.name}: {census(self.variables['kind'])})"
 
     @property
     def variables(self) -> pd.DataFrame:

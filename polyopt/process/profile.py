@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from polyopt.arrays import Floats, Indices, finite_number
-from polyopt.errors import InputError
+from polyopt.errors import InputError, counted
 
 LONG = 500  # values, from which a profile counts as a log: too many for a step or an element of their own
 
@@ -41,7 +41,8 @@ class Profile:
         positions, levels = _numbers(times, "Each time of a profile"), _numbers(values, "Each value of a profile")
         if not len(positions) or len(positions) != len(levels):
             raise InputError(
-                f"A profile needs one value for each time, but has {len(positions)} times and {len(levels)} values."
+                f"A profile needs one value for each time, but has {counted(len(positions), 'time')} and "
+                f"{counted(len(levels), 'value')}."
             )
         order = np.argsort(positions)
         self.times: Floats = positions[order]

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 
-from polyopt.errors import ModelError, listing
+from polyopt.errors import ModelError, counted, listing
 from polyopt.process.graph import Description, Quantity, Role, references
 from polyopt.process.system import System
 
@@ -16,6 +16,12 @@ def kind_of(quantity: Quantity) -> str:
     if quantity.role is Role.FREE:
         return "state" if quantity.derivative else "input" if quantity.has_default else "algebraic"
     return quantity.role.value
+
+
+def census(kinds: Iterable[str]) -> str:
+    """As in "25 constants, 1 state"."""
+    nouns = Counter("algebraic variable" if kind == "algebraic" else kind for kind in kinds if kind != "derivative")
+    return ", ".join(counted(count, noun) for noun, count in nouns.most_common())
 
 
 def summarise(name: str, description: Description, system: Callable[[], System]) -> str:

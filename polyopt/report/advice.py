@@ -60,7 +60,7 @@ CURES = {
     "Use a logarithmic sigma": "Give those sigmas as `log` in place of `relative`.",
     "The estimated sigma of": "Give a number for each sigma that was estimated as zero.",
     "but a prior is Gaussian": "Fit the old and the new data together, in place of the prior.",
-    "are too few to place the ends": "Take more bootstrap samples.",
+    "the ends of these intervals are not well placed": "Take more bootstrap samples.",
     "is far from its prediction": "Check the readings at the times that the warning names.",
     "stay far larger than expected": (
         "Check `sigma` against the sensor's scatter. If it is right, raise `process_noise`, or name the constant that "

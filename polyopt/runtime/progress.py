@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 
+from polyopt.errors import counted
 from polyopt.runtime.deadline import stop_if_late, time_limited
 from polyopt.runtime.interrupts import interruptible, stop_if_pressed
 
@@ -47,7 +48,7 @@ class Progress:
             print(f"[{self.elapsed:6.1f} s] {text}", file=self._stream, flush=True)
 
     def solve(self, variables: int, method: str = "IPOPT") -> None:
-        self._iteration, self._subject = 0, f"{method} on {variables:,} variables"
+        self._iteration, self._subject = 0, f"{method} on {counted(variables, 'variable')}"
 
     def tick(self, text: str) -> None:
         """As `stage`, for news that may come too often to show."""

@@ -10,11 +10,12 @@ from typing import Any
 import pandas as pd
 
 from polyopt.collocation.mesh import Mesh
-from polyopt.errors import InputError, listing, suggest
+from polyopt.errors import InputError, counted, listing, suggest
 from polyopt.measurements.experiment import Experiment, require_fit_size
 from polyopt.measurements.readings import applicable
 from polyopt.models._catalogue import built_in
 from polyopt.process.process import Process
+from polyopt.process.summary import census
 from polyopt.report.loading import MOST_BYTES, Result, load
 from polyopt.runtime.files import read_bytes
 from polyopt.runtime.options import build
@@ -76,8 +77,7 @@ class Setup:
         else:
             process = model.from_file(file := self._path(chosen.file or ""), chosen.object, chosen.options, key)
             self._record(file)
-        kinds = process.variables["kind"].value_counts().drop("derivative", errors="ignore")
-        self.account.append(f"Model {chosen.name or chosen.file}: {', '.join(f'{n} {k}' for k, n in kinds.items())}.")
+        self.account.append(f"Model {chosen.name or chosen.file}: {census(process.variables['kind'])}.")
         return process
 
     def result(self, written: str, key: str) -> Result:
@@ -139,9 +139,10 @@ class Setup:
         for run in experiments:
             run.process = own
             counts = listing((f"{name} ({count})" for name, count in run.table.count().items()), 12)
-            given = f"; {len(run.conditions)} conditions" if run.conditions else ""
-            given += f"; {len(run.events)} event{'s' * (len(run.events) > 1)}" if run.events else ""
-            self.account.append(f"{run.name!r}, from {sources[run.name]}: {len(run.table)} rows of {counts}{given}.")
+            given = f"; {counted(len(run.conditions), 'condition')}" if run.conditions else ""
+            given += f"; {counted(len(run.events), 'event')}" if run.events else ""
+            rows = counted(len(run.table), "row")
+            self.account.append(f"{run.name!r}, from {sources[run.name]}: {rows} of {counts}{given}.")
         for (name, unit), factor in reader.converted.items():
             target = reader.headers.model_unit(name)
             target = "fractions" if target == "-" else target

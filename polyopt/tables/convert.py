@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from polyopt.arrays import Floats, split_limit
-from polyopt.errors import InputError, listing
+from polyopt.errors import InputError, counted, listing
 from polyopt.tables.choices import Choices
 from polyopt.tables.headers import EXPERIMENT, NAME, UNIT, VALUE, Meaning, split_unit, tidy
 from polyopt.tables.layout import RawColumn, find_table
@@ -109,7 +109,9 @@ class SheetReader:
         if labels.iloc[0] is None:
             raise InputError(f"{place}, row {self._rows[0]}: the row has no experiment. Fill it in.")
         if labels.isna().any():
-            self._reader.notes.append(f"{place}: took {labels.isna().sum()} blank cells to repeat the name above.")
+            self._reader.notes.append(
+                f"{place}: took {counted(labels.isna().sum(), 'blank cell')} to repeat the name above."
+            )
         labels = labels.ffill()
         for row in labels.index[labels.str.casefold().isin(_SUMMARIES)][:1]:
             raise InputError(f"{place}, row {row}: {labels[row]!r} looks like a summary, not an experiment. Remove it.")

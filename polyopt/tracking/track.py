@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from polyopt.arrays import finite_number
-from polyopt.errors import InputError, listing, suggest
+from polyopt.errors import InputError, counted, listing, suggest
 from polyopt.measurements.table import Table
 from polyopt.process.events import EVENT_COLUMN, REPEATED_EVENT, Event
 from polyopt.process.graph import Role
@@ -68,7 +68,7 @@ class Track(Result):
     _meanings: dict[str, tuple[str, str]] = field(default_factory=dict)  # unit and doc, in a report's order
 
     def __repr__(self) -> str:
-        return f"Track({len(self.mean)} estimates of {listing(self.mean.columns)})"
+        return f"Track({counted(len(self.mean), 'estimate')} of {listing(self.mean.columns)})"
 
     @cached_property
     def _conditions(self) -> dict[str, Any]:
@@ -80,7 +80,7 @@ class Track(Result):
 
     @property
     def _effort(self) -> str:
-        return f"{len(self.steps):,} steps" + (f" of {self.method}" if self.method else "")
+        return counted(len(self.steps), "step") + (f" of {self.method}" if self.method else "")
 
     def plot(self, names: Sequence[str] | None = None, truth: pd.DataFrame | None = None) -> Any:
         """A Matplotlib figure of the estimates, with any bands of two standard deviations.

@@ -532,7 +532,7 @@ def test_a_saved_policy_replays_and_overwrites_nothing(tmp_path):
         ({"minimize": "y"}, "minimize: the model has nothing named 'y'"),
         ({"minimize": 3}, "must be a name"),
         ({"minimize": po.Term("x", target=0, relative=True)}, "target that is not zero"),
-        ({"minimize": po.Term("x", target=[1, 2])}, "2 targets for the 1 values"),
+        ({"minimize": po.Term("x", target=[1, 2])}, "2 targets for the 1 value "),
         ({"minimize": po.Term("x", target={0: 1})}, "integral=True"),
         ({"constraints": {"x": (2, 1)}}, r"constraints\['x'\].*crossed"),
         ({"constraints": {"x": "high"}}, "finite number"),

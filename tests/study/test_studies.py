@@ -214,7 +214,7 @@ def test_ctrl_c_keeps_the_last_iterate_to_start_from(folder, fit):
     restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as child:
         try:
-            assert any("1 optima so far" in line for line in child.stderr)
+            assert any("1 optimum so far" in line for line in child.stderr)
             child.send_signal(signal.SIGINT)
             assert "Traceback" not in child.communicate(timeout=60)[1]
         finally:

@@ -17,7 +17,7 @@ from polyopt.analysis.design.trial import Trial
 from polyopt.analysis.identifiability.subsets import errors_together
 from polyopt.analysis.result import Analysis
 from polyopt.arrays import Indices, finite_number, positive_number, seeded, whole_number
-from polyopt.errors import InfeasibleError, InputError, SolveError, listing
+from polyopt.errors import InfeasibleError, InputError, SolveError, counted, listing
 from polyopt.estimation.problem.unknowns import Parameter
 from polyopt.measurements.experiment import Experiment
 from polyopt.optimization.inputs import Bounds, Control
@@ -100,11 +100,9 @@ class Design(Analysis):
 
     @cached_property
     def _headlines(self) -> list[str]:
-        count = len(self.experiments)
-        noun = "experiments" if count > 1 else "experiment"
         return [
-            f"{self._name}-optimal design of {count} {noun}, for the assumed values. The "
-            f"{_MEANINGS[self._name]} axis of the relative covariance will be {100 * self.objective:.3g} %.",
+            f"{self._name}-optimal design of {counted(len(self.experiments), 'experiment')}, for the assumed values. "
+            f"The {_MEANINGS[self._name]} axis of the relative covariance will be {100 * self.objective:.3g} %.",
             "Controls are chosen by SLSQP, and sampling times by exchange.",
         ]
 

@@ -13,7 +13,7 @@ from polyopt.analysis.identifiability import subsets
 from polyopt.analysis.identifiability.planning import planned_iterate, sizes_of
 from polyopt.analysis.result import Analysis
 from polyopt.arrays import Floats, positive_number
-from polyopt.errors import InputError, listing
+from polyopt.errors import InputError, counted, listing
 from polyopt.estimation.problem.iterate import Iterate
 from polyopt.estimation.problem.unknowns import Parameter, Unknown
 from polyopt.estimation.results.result import Fit, require_fit
@@ -113,9 +113,9 @@ class Identifiability(Analysis):
     @cached_property
     def _headlines(self) -> list[str]:
         held = self.ranking.index[~self.ranking["estimable"]]
-        lines = [f"{len(self.subset)} of {len(self.ranking)} parameters can be estimated together."]
+        lines = [f"{len(self.subset)} of {counted(len(self.ranking), 'parameter')} can be estimated together."]
         if self._adapting:
-            lines.append(f"The {self._adapting} local ones adapt, and are not ranked.")
+            lines.append(f"Left free to adapt, and not ranked: {counted(self._adapting, 'local parameter')}.")
         if len(held):
             lines.append(f"Hold {listing(held, 25)} at known values, or measure something else.")
         return lines

@@ -11,7 +11,7 @@ import pandas as pd
 
 from polyopt.analysis.result import Analysis
 from polyopt.arrays import Floats, confidence_level, seeded, whole_number
-from polyopt.errors import InputError, SolveError, listing, suggest
+from polyopt.errors import InputError, SolveError, counted, listing, suggest
 from polyopt.estimation.results.result import Fit, require_fit
 from polyopt.estimation.solve.dispatch import team_of
 from polyopt.measurements.censoring import censored_again
@@ -38,7 +38,7 @@ class Bootstrap(Analysis):
         >>> fit = po.fit(po.Process(m), po.Experiment({"y": [8, 9, 11, 12]}), {"level": 5}, {"y": 2})
         >>> found = po.bootstrap(fit, 20)
         >>> found.samples.shape, found.failures, found.warnings
-        ((20, 1), 0, ['20 samples are too few to place the ends of these intervals well.'])
+        ((20, 1), 0, ['With 20 samples, the ends of these intervals are not well placed.'])
     """
 
     def __init__(self, fit: Fit, samples: pd.DataFrame, failures: int, level: float, scaled: bool) -> None:
@@ -57,7 +57,9 @@ class Bootstrap(Analysis):
         self.intervals: pd.DataFrame = estimates.to_frame().assign(**{k: v.mask(arbitrary) for k, v in spread.items()})
         self.warnings = []
         if failures:
-            self.warnings.append(f"{failures} refits failed and are left out, so the intervals may be too narrow.")
+            self.warnings.append(
+                f"{counted(failures, 'refit')} failed. Without those, the intervals may be too narrow."
+            )
         if arbitrary.any():
             self.warnings.append(f"The data do not determine {listing(estimates.index[arbitrary], 25)}.")
         # A mean of the samples is itself uncertain.
@@ -68,11 +70,13 @@ class Bootstrap(Analysis):
                 "with a bias in place of undoing it. Prefer po.profile_likelihood."
             )
         if len(samples) * (1 - level) < 4 - 1e-9:
-            self.warnings.append(f"{len(samples)} samples are too few to place the ends of these intervals well.")
+            self.warnings.append(
+                f"With {counted(len(samples), 'sample')}, the ends of these intervals are not well placed."
+            )
 
     @cached_property
     def _headlines(self) -> list[str]:
-        return [f"{100 * self._level:g} % percentile intervals from {len(self.samples):,} bootstrap samples."]
+        return [f"{100 * self._level:g} % percentile intervals from {counted(len(self.samples), 'bootstrap sample')}."]
 
     @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -144,7 +148,7 @@ def bootstrap(
             else:
                 rows.append(found)
     if 2 * len(rows) < count or len(rows) < 2:
-        raise SolveError(f"{count - len(rows)} of {count} bootstrap refits failed. The last: {failure}")
+        raise SolveError(f"{count - len(rows)} of {counted(count, 'bootstrap refit')} failed. The last: {failure}")
     return Bootstrap(
         fit, pd.DataFrame(rows, columns=fit.parameters.index), count - len(rows), level, errors == "residuals"
     )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from polyopt.analysis.result import Analysis
 from polyopt.arrays import Floats, finite_number, seed_number, whole_number
-from polyopt.errors import InputError, SolveError, listing
+from polyopt.errors import InputError, SolveError, counted, listing
 from polyopt.estimation.problem.unknowns import Parameter
 from polyopt.estimation.solve.dispatch import team_of
 from polyopt.process.process import Process, require_process
@@ -55,7 +55,8 @@ class SobolIndices(Analysis):
         self.warnings = []
         if len(failures):
             self.warnings.append(
-                f"{len(failures)} simulations failed, so {samples - used} of the {samples} samples are left out. The "
+                f"{counted(len(failures), 'simulation')} failed, which leaves out {samples - used} of the {samples} "
+                "samples. The "
                 "indices describe only the part of the ranges in which the model can be solved: see `failures`."
             )
         steady = indices["total"].isna().groupby("output", sort=False).all()

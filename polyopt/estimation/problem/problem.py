@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from polyopt.arrays import Floats, Indices, Mask
-from polyopt.errors import InputError, listing, suggest
+from polyopt.errors import InputError, counted, listing, suggest
 from polyopt.estimation.problem.constraints import read_constraints
 from polyopt.estimation.problem.prior import fitted_values, make_prior, read_knowledge
 from polyopt.estimation.problem.shared_units import require_one_unit
@@ -118,8 +118,8 @@ class FitProblem:
             self.runs, self.noise_estimate = variances.first_guess()
             if self.dof < self.noise_estimate.unknowns and not may_lack_data:
                 raise InputError(
-                    f"Too few data: {self.dof} degrees of freedom cannot determine the size of the noise as well. "
-                    "Give the sigmas as numbers, or add measurements."
+                    f"Too few data: {counted(self.dof, 'degree')} of freedom cannot determine the size of the noise "
+                    "as well. Give the sigmas as numbers, or add measurements."
                 )
 
     def varied(self, **attributes: Any) -> FitProblem:
@@ -316,8 +316,9 @@ class FitProblem:
             inputs = sum(unknown.sigma is not None for unknown in self.unknowns)
             variance = "" if self.sigma_known else " and the variance of the noise"
             raise InputError(
-                f"Too few data: {self.measurements - inputs} measured values cannot determine "
-                f"{len(self.unknowns) - inputs} parameters{variance}. Add measurements, or estimate fewer parameters."
+                f"Too few data: {counted(self.measurements - inputs, 'measured value')} cannot determine "
+                f"{counted(len(self.unknowns) - inputs, 'parameter')}{variance}. Add measurements, or estimate fewer "
+                "parameters."
             )
 
     def encoded(self, attribute: str) -> Floats:

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from polyopt.errors import InputError, listing, suggest
+from polyopt.errors import InputError, counted, listing, suggest
 from polyopt.estimation.problem.iterate import Iterate
 from polyopt.estimation.problem.prior import Knowledge
 from polyopt.estimation.problem.problem import FitProblem
@@ -139,7 +139,8 @@ class Fit(Result):
         }
 
     def __repr__(self) -> str:
-        return f"Fit({len(self.parameters)} parameters, sum_of_squares={self.sum_of_squares:.6g}, dof={self.dof})"
+        parameters = counted(len(self.parameters), "parameter")
+        return f"Fit({parameters}, sum_of_squares={self.sum_of_squares:.6g}, dof={self.dof})"
 
     @cached_property
     def parameters(self) -> pd.DataFrame:

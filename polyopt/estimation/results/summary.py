@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from polyopt.errors import listing
+from polyopt.errors import counted, listing
 from polyopt.estimation.problem.problem import FitProblem
 from polyopt.estimation.results.diagnostics import understatement
 from polyopt.estimation.results.ends import Ends
@@ -16,6 +16,7 @@ from polyopt.estimation.results.goodness import LackOfFit
 from polyopt.estimation.solve.global_search import Optima
 from polyopt.estimation.solve.local_search import LARGEST_BIAS
 from polyopt.measurements.variance import Law
+from polyopt.result import about_starts
 from polyopt.rounding import to_uncertainty
 from polyopt.simulation.checks import about_unmet
 
@@ -84,8 +85,8 @@ def warnings_of(optima: Optima, parameters: pd.DataFrame, test: LackOfFit | None
     rivals = 0 if table is None else int((table["is_minimum"] & (table["worse_by"] < RIVAL)).sum())
     if rivals:
         warnings.append(
-            f"The data fit about as well at {_count(rivals, 'other minimum')}, which the intervals ignore: see "
-            "`optima`."
+            f"The data fit about as well at {counted(rivals, 'other minimum', 'other minima')}, which the intervals "
+            "ignore: see `optima`."
         )
     collapsed = [name for name, law in iterate.problem.noise_estimate.laws.items() if law.collapsed]
     if collapsed:
@@ -143,7 +144,7 @@ def data_warnings(problem: FitProblem, suspects: pd.DataFrame, sensors: pd.DataF
     if len(suspects):
         cure = "The loss limits their pull." if problem.loss.is_robust else "Check them, or fit with a robust `loss`."
         places = listing(place(row) for _, row in suspects.iterrows())
-        warnings.append(f"Far from the fit, {_count(len(suspects), 'suspect value')}: {places}. {cure}")
+        warnings.append(f"Far from the fit, {counted(len(suspects), 'suspect value')}: {places}. {cure}")
     return warnings
 
 
@@ -155,21 +156,21 @@ def headlines(optima: Optima, test: LackOfFit | None, statistics: Mapping[str, f
         kind = f"Robust ({problem.loss.name})" if problem.loss.is_robust else "Maximum-likelihood"
         method = f"{kind} errors-in-variables" if statistics["reconciled_inputs"] else kind
     reconciled = statistics["reconciled_inputs"]
-    inputs = f" and {_count(reconciled, 'reconciled input')}" if reconciled else ""
+    inputs = f" and {counted(reconciled, 'reconciled input')}" if reconciled else ""
     lines = [
-        f"{method} fit of {_count(statistics['parameters'], 'parameter')}{inputs} to "
-        f"{_count(problem.measurements, 'measured value')} from {_count(statistics['experiments'], 'experiment')}.",
-        f"Converged in {_count(statistics['iterations'], 'iteration')} on {iterate.variables:,} variables"
+        f"{method} fit of {counted(statistics['parameters'], 'parameter')}{inputs} to "
+        f"{counted(problem.measurements, 'measured value')} from {counted(statistics['experiments'], 'experiment')}.",
+        f"Converged in {counted(statistics['iterations'], 'iteration')} on {counted(iterate.variables, 'variable')}"
         f"{_solvers(statistics)}.",
-        f"Sum of squares {iterate.sum_of_squares:.6g} with {problem.dof} degrees of freedom.",
+        f"Sum of squares {iterate.sum_of_squares:.6g} with {counted(problem.dof, 'degree')} of freedom.",
     ]
     if len(problem.prior):
         share = iterate.sum_of_squares - iterate.data_cost
         lines.append(
-            f"The prior counts as {_count(len(problem.prior), 'further value')}, and adds {share:.3g} to that sum."
+            f"The prior counts as {counted(len(problem.prior), 'further value')}, and adds {share:.3g} to that sum."
         )
     if problem.censored:
-        lines.append(f"{_count(problem.censored, 'value')} censored: each adds -2 log of its chance to that sum.")
+        lines.append(f"{counted(problem.censored, 'value')} censored: each adds -2 log of its chance to that sum.")
     if constraints := optimum.determinacy.constraints:
         lines.append(f"Active, and taken as exact by the intervals: the constraint {listing(constraints, 25)}.")
     elif problem.constraints:
@@ -180,12 +181,8 @@ def headlines(optima: Optima, test: LackOfFit | None, statistics: Mapping[str, f
         lines.append(
             f"The errors of {name} have a correlation time of {time:.3g}, with a standard error of {error:.2g}."
         )
-    starts = sum(optima.counts) + optima.failures
-    if starts > 1:
-        lines.append(
-            f"Of {starts} starts, {optima.counts[0]} reached this optimum, {sum(optima.counts[1:])} reached "
-            f"{_count(len(optima.found) - 1, 'other')}, and {optima.failures} failed."
-        )
+    if sum(optima.counts) + optima.failures > 1:
+        lines.append(about_starts(optima.counts, optima.failures))
     if test:
         lines.append(
             f"{'Lack' if test.significant else 'No lack'} of fit by the {test.test} test (p = {test.p_value:.2g})."
@@ -195,7 +192,7 @@ def headlines(optima: Optima, test: LackOfFit | None, statistics: Mapping[str, f
     if statistics["elements"]:
         lines.append(
             f"Discretisation error: at most {optimum.mesh_error:.1g} standard deviations, on "
-            f"{statistics['elements']:,} elements."
+            f"{counted(statistics['elements'], 'element')}."
         )
     if statistics["elements"] and not optimum.agreement.failure:
         lines.append(
@@ -226,7 +223,7 @@ def verdict(parameters: pd.DataFrame, test: LackOfFit | None, warnings: list[str
     else:
         agreement = "The model explains the data within their errors."
     known = parameters["std_error"].notna() & ~parameters["note"].str.startswith(("poorly", "open"))
-    share = "every parameter" if known.all() else f"{known.sum()} of the {len(known)} parameters"
+    share = "every parameter" if known.all() else f"{known.sum()} of {counted(len(known), 'parameter')}"
     sentences = [agreement]
     if len(known):
         sentences.append(f"The data determine {share}.")
@@ -260,8 +257,3 @@ def _solvers(statistics: Mapping[str, float]) -> str:
 def _law(law: Law) -> str:
     forms = {"relative": " of the value", "log": " in the logarithm", "power": f" |value|^{law.power / 2:.3g}"}
     return f"{law.sigma:.3g}{forms.get(law.form, '')}"
-
-
-def _count(number: float, noun: str) -> str:
-    plural = noun[:-2] + "a" if noun.endswith("um") else noun + "s"
-    return f"{number:,} {noun if number == 1 else plural}"

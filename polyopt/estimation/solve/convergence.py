@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polyopt.arrays import Mask
-from polyopt.errors import listing
+from polyopt.errors import counted, listing
 from polyopt.estimation.problem import weights
 from polyopt.estimation.problem.block import MOST_REFINEMENTS
 from polyopt.estimation.problem.iterate import Iterate
@@ -161,7 +161,7 @@ class Convergence:
 
     def _by_ipopt(self, iterate: Iterate, options: dict, held: Mask, is_rough: bool) -> Solved:
         iterate, outcome = self.operations.by_ipopt(iterate, options, held)
-        account = f"IPOPT ended with {outcome.status} after {outcome.iterations} iterations"
+        account = f"IPOPT ended with {outcome.status} after {counted(outcome.iterations, 'iteration')}"
         if self.operations.solver and reached_own_limit(self.operations.solver, outcome):
             raise Stalled(iterate, account, final=True)
         return Solved(iterate, outcome.succeeded, account, held, is_rough)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from polyopt.arrays import Floats, Mask, finite_number, seed_number, seeded, whole_number
 from polyopt.collocation.mesh import Mesh
-from polyopt.errors import InputError, SolveError, suggest
+from polyopt.errors import InputError, SolveError, counted, suggest
 from polyopt.estimation.problem.problem import FitProblem
 from polyopt.estimation.solve.local_search import LocalSearch
 from polyopt.estimation.solve.optimum import Optimum
@@ -252,7 +252,9 @@ def search_globally(search: LocalSearch, method: object) -> Optima:
                 search.progress.latest = best.named
                 search.save(best, best.unknowns)
             search.steps += steps
-            search.progress.tick(f"start {number} of {len(points)}; {len(optima.found)} optima so far")
+            search.progress.tick(
+                f"start {number} of {len(points)}; {counted(len(optima.found), 'optimum', 'optima')} so far"
+            )
     except OutOfTime:
         if not optima.found:
             raise

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from polyopt.arrays import MOST_PARTS, finite_number, whole_number
-from polyopt.errors import InputError
+from polyopt.errors import InputError, counted
 
 CELSIUS = 273.15
 
@@ -165,8 +165,8 @@ def check_plant(zones: Sequence[LDPEZone], initiators: Sequence[LDPEInitiator], 
                 raise InputError(f"Zone {number}: {name} must be {allowed}, but is {value:g}.")
         if len(zone.efficiencies) != (len(initiators) if zone.dose else 0):
             raise InputError(
-                f"Zone {number} has {len(zone.efficiencies)} efficiencies. A zone with a dose needs one for each "
-                f"of the {len(initiators)} initiators, and a zone without a dose needs none."
+                f"Zone {number} has {counted(len(zone.efficiencies), 'efficiency', 'efficiencies')}. A zone with a "
+                f"dose needs one for each initiator ({len(initiators)}), and a zone without a dose needs none."
             )
         for value in zone.efficiencies:
             if finite_number(value, f"Zone {number}: each of its efficiencies") < 0:

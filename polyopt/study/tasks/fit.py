@@ -11,6 +11,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 import polyopt as po
+from polyopt.errors import counted
 from polyopt.estimation.problem.problem import FitProblem
 from polyopt.measurements.readings import applicable
 from polyopt.runtime.cluster import connected
@@ -69,9 +70,9 @@ def prepare(setup: Setup, spec: FitKeys) -> Job:
     problem = FitProblem(process, experiments, estimate, setup.sigma, spec.error_covariance, conditions, **choices)
     parameters, shared = int(problem.is_parameter.sum()), int(problem.is_common.sum())
     findings = [
-        f"A fit of {shared} shared and {parameters - shared} local parameters, and "
-        f"{len(problem.unknowns) - parameters} "
-        f"reconciled inputs, to {problem.measurements} measured values: {problem.dof} degrees of freedom."
+        f"A fit of {shared} shared and {counted(parameters - shared, 'local parameter')}, and "
+        f"{counted(len(problem.unknowns) - parameters, 'reconciled input')}, to "
+        f"{counted(problem.measurements, 'measured value')}: {counted(problem.dof, 'degree')} of freedom."
     ]
     measured = {readings.quantity for run in problem.runs for readings in run.readings}
     idle = [

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import Field
 
 import polyopt as po
-from polyopt.errors import InputError
+from polyopt.errors import InputError, counted
 from polyopt.optimization.problem import RecipeProblem, read_settings
 from polyopt.optimization.starts import further_starts
 from polyopt.runtime.options import build
@@ -74,10 +74,14 @@ def prepare(setup: Setup, spec: OptimizeKeys) -> Job:
         process, controls, settings=read_settings(process, conditions, None, controls, setup.events), **goal
     )
     decisions = sum(int((knob.lower < knob.upper).sum()) for knob in problem.knobs)
-    findings = [f"An optimisation with {decisions} degrees of freedom and {len(problem.limits)} limits."]
+    findings = [
+        f"An optimisation with {counted(decisions, 'degree')} of freedom and {counted(len(problem.limits), 'limit')}."
+    ]
     search: Any = spec.search and build(getattr(po, spec.search.method), spec.search.options, "optimize.search.options")
     if search:
-        findings.append(f"A search from {1 + len(further_starts(problem, goal['duration'], search))} starts.")
+        findings.append(
+            f"A search from {counted(1 + len(further_starts(problem, goal['duration'], search)), 'start')}."
+        )
 
     seconds = values.seconds(spec.time_limit, "optimize.time_limit")
 

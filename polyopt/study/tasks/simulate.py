@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 import polyopt as po
-from polyopt.errors import InputError
+from polyopt.errors import InputError, counted
 from polyopt.report.parts import Simulation
 from polyopt.simulation.simulate import Request
 from polyopt.study.inputs import Setup
@@ -52,7 +52,9 @@ def prepare(setup: Setup, spec: SimulateKeys) -> Job:
         table = po.simulate(process, times, conditions, outputs=spec.outputs, events=setup.events, until=until)
         report.add("Simulation", Simulation(process, request.scenario, table))
 
-    return Job([f"A simulation of {len(request.columns)} outputs at {len(request.index)} points."], run)
+    return Job(
+        [f"A simulation of {counted(len(request.columns), 'output')} at {counted(len(request.index), 'point')}."], run
+    )
 
 
 TASK = Task("simulate", SimulateKeys, prepare)

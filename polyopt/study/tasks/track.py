@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import polyopt as po
-from polyopt.errors import InputError, suggest
+from polyopt.errors import InputError, counted, suggest
 from polyopt.runtime.options import build
 from polyopt.study.inputs import Setup
 from polyopt.study.schema import BeliefKeys, RangeKeys, Section, Several, Value
@@ -55,7 +55,7 @@ def prepare(setup: Setup, spec: TrackKeys) -> Job:
         report.add("On-line estimates", path)
         setup.said += path.warnings
 
-    return Job([f"Tracking by {spec.method} over {len(record.table)} rows."], run)
+    return Job([f"Tracking by {spec.method} over {counted(len(record.table), 'row')}."], run)
 
 
 def _method(name: str) -> type:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyopt.arrays import Floats, Indices
+from polyopt.errors import counted
 from polyopt.tracking.distributions import Distribution
 from polyopt.tracking.interfaces import Diverged, Leg, Model, Sample, State
 
@@ -47,7 +48,7 @@ class Ensemble:
         source = np.where(alive, np.arange(self.size), rng.choice(np.flatnonzero(alive), self.size))
         moved, seen = moved[source], seen[source]
         members, mean, covariance = self.update(moved, seen, sample, rng) if len(sample) else (moved, *moments(moved))
-        note = "" if alive.all() else f"{(~alive).sum()} members could not be solved, and were replaced by others"
+        note = "" if alive.all() else f"{counted((~alive).sum(), 'member')} could not be solved, and had to be replaced"
         mean = mean.clip(self.model.lower, self.model.upper)
         return {
             "members": self._inside(members),

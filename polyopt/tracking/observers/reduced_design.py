@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from polyopt.arrays import Floats
-from polyopt.errors import InputError, listing
+from polyopt.errors import InputError, counted, listing
 from polyopt.process.symbols import column
 from polyopt.simulation.zone.roots import find_root
 from polyopt.tracking.dynamics import Dynamics
@@ -48,14 +48,15 @@ class Structure:
             raise InputError(f"ReducedObserver: no unmeasured state acts on {seen}, so there is nothing to observe.")
         if given != len(self.corrected):
             raise InputError(
-                f"ReducedObserver: there are {given} eigenvalues, but {len(self.corrected)} are needed: one for each "
+                f"ReducedObserver: it has {counted(given, 'eigenvalue')}, but needs {len(self.corrected)}: one for "
+                "each "
                 f"unmeasured variable that acts on {seen}. Those are {listing(model.names[i] for i in self.corrected)}."
             )
         size = math.comb(len(self.members) + order, order) - 1
         if size > MOST_MONOMIALS:
             raise InputError(
-                f"ReducedObserver: order {order} in {len(self.members)} variables takes {size} terms, and the most "
-                f"is {MOST_MONOMIALS}. Lower the order."
+                f"ReducedObserver: order {order} in {counted(len(self.members), 'variable')} takes {size} terms, and "
+                f"the most is {MOST_MONOMIALS}. Lower the order."
             )
 
 

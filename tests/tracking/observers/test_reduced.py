@@ -112,7 +112,7 @@ def test_designs_that_do_not_exist():
         (po.ReducedObserver({"b": 1}), {}, "must be negative"),
         (po.ReducedObserver({"b": (-1, -1)}), {}, "differ from each other"),
         (po.ReducedObserver({"b": "fast"}), {}, "finite number"),
-        (po.ReducedObserver({"b": (-1, -2)}), {}, "2 eigenvalues, but 1 are needed.* Those are a"),
+        (po.ReducedObserver({"b": (-1, -2)}), {}, "2 eigenvalues, but needs 1.* Those are a"),
         (po.ReducedObserver({"b": -1}, order=0), {}, "order must be a whole number"),
         (po.ReducedObserver({"b": -1}, order=99), {}, "Lower the order"),
         (po.ReducedObserver({"b": -1}, prefilter=0), {}, "prefilter must be positive"),
