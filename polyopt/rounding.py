@@ -16,6 +16,10 @@ _UNCERTAIN = (
     ("predicted", "std_error", ("lower", "upper", "prediction_lower", "prediction_upper")),
     ("sigma", "std_error", ()),
     ("mean", "std", ()),
+    ("power", "power_std_error", ()),
+    ("correlation_time", "correlation_time_std_error", ()),
+    ("first", "first_error", ()),
+    ("total", "total_error", ()),
 )
 
 
@@ -63,16 +67,26 @@ def _written(value: Decimal, power: int) -> str:
 def to_uncertainty(table: pd.DataFrame) -> pd.DataFrame:
     """A table with its estimates, their errors and their intervals as rounded text. Other columns stay as they are."""
     floats = set(table.select_dtypes("float").columns) if table.columns.is_unique else set()
+    if floats >= set(names := ["estimate", "lower", "upper"]) and "std_error" not in floats:
+        floats -= {*names}
+        rows = [
+            rounded(mid, _nearer(mid - low, high - mid) / 2, (low, high)) for mid, low, high in _floats(table, names)
+        ]
+        table = table.assign(**{name: [row[i] for row in rows] for i, name in zip((0, 2, 3), names, strict=True)})
     for value, error, others in _UNCERTAIN:
         if {value, error} <= floats:
             names = [value, error, *(name for name in others if name in floats)]
             rows = [rounded(row[0], row[1], row[2:]) for row in _floats(table, names)]
-            return table.assign(**{name: [row[i] for row in rows] for i, name in enumerate(names)})
-    if floats >= set(names := ["estimate", "lower", "upper"]):  # the nearer end lies about two errors away
-        ends = _floats(table, names)
-        rows = [rounded(mid, min(mid - low, high - mid) / 2, (low, high)) for mid, low, high in ends]
-        return table.assign(**{name: [row[i] for row in rows] for i, name in zip((0, 2, 3), names, strict=True)})
+            table, floats = (
+                table.assign(**{name: [row[i] for row in rows] for i, name in enumerate(names)}),
+                floats - {*names},
+            )
     return table
+
+
+def _nearer(*reaches: float) -> float:
+    """An interval's end lies about two errors away, unless it is a bound that the estimate sits on."""
+    return min((reach for reach in reaches if reach > 0), default=0.0)
 
 
 def _floats(table: pd.DataFrame, names: list[str]) -> list[list[float]]:

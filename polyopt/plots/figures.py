@@ -46,7 +46,7 @@ def _forget(figure: Any, _: bool) -> None:
 def draw(panels: Sequence[Panel], across: int, height: float, width: float) -> Displayed:
     down = math.ceil(len(panels) / across)
     figure = Displayed(figsize=(width, down * height + 0.5), layout="constrained")
-    text = {"parse_math": False, "usetex": False, "fontfamily": _fonts("".join(_texts(panels)))}
+    text: dict[str, Any] = {"parse_math": False, "usetex": False, "fontfamily": _fonts("".join(_texts(panels)))}
     shared: dict[str, Any] = {}
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(down, across, number)

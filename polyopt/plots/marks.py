@@ -83,7 +83,7 @@ class Panel:
 
     def error_bars(self, x: ArrayLike, y: ArrayLike, reach: ArrayLike) -> None:
         """Along x."""
-        ends = np.asarray(x, dtype=float)[:, None] + np.outer(reach, [-1, 1, np.nan])
+        ends = np.asarray(x, dtype=float)[:, None] + np.outer(np.asarray(reach), [-1, 1, np.nan])
         self.add("line", ends.ravel(), np.repeat(y, 3), colour=GREY)
 
 

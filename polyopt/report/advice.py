@@ -48,6 +48,7 @@ CURES = {
     ),
     "Not identifiable": _MORE_DATA,
     "The data do not determine": _MORE_DATA,
+    "cannot be told apart": "Hold one of those that cannot be told apart at a known value, or measure something else.",
     "The data set no limit on": _MORE_DATA,
     "On a bound, so without an interval": (
         "For each parameter on a bound: if the bound is physical, hold the parameter there in `conditions`. If not, "

@@ -60,7 +60,7 @@
         }
       }
       if (low > high) [low, high] = [0, 1];
-      const margin = 0.05 * (high - low > 1e-11 * Math.abs(high) ? high - low : Math.abs(high) || 1);
+      const margin = 0.05 * (high - low > (side ? 1e-7 : 1e-11) * Math.abs(high) ? high - low : Math.abs(high) || 1);
       this.whole = this.range = this.names.length ? [-0.5, this.names.length - 0.5] : [low - margin, high + margin];
     }
 

@@ -27,7 +27,7 @@ def chart_data(chart: Chart) -> dict[str, Any]:
         for mark in panel.marks:
             kept = _visible(mark, most)
             if kept is not None:
-                remarks.append("Long series are thinned, keeping their extremes. All values are in result.json.")
+                remarks.append("Long series are thinned, keeping their extremes.")
             rows = slice(None) if kept is None else kept
             own = vars(mark) | {"data": [_short(values[rows]) for values in mark.data]}
             notes = () if mark.notes is None else mark.notes.iloc[rows].items()

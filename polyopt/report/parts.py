@@ -81,7 +81,7 @@ def fit_part(fit: Fit) -> Part:
     }
     tables += [shown(table, caption, most=10) for caption, table in findings.items() if len(table)]
     tables += _if_live(lambda: _held_in_fit(fit))
-    tables.append(shown(fit.residual_tests, "Tests of the residuals, as p-values", most=0))
+    tables.append(shown(fit.residual_tests, "Tests of the residuals, as p-values", most=0, digits=2))
     if len(fit.reconciled):
         inputs = explained(fit.reconciled.dropna(axis=1, how="all"), fit._meanings, fit.reconciled["name"])
         tables.append(shown(inputs.drop(columns="meaning"), "Reconciled inputs", most=0))
@@ -189,9 +189,10 @@ def simulation_part(run: Simulation) -> Part:
     meanings = process._meanings([*table, table.index.name])
     if process._axes and len(table) > 1:
         verdict = f"The simulation ran to {_moment(table.sort_index(), meanings)}."
-        tables = [
-            shown(explained(_extremes(table.sort_index()), meanings), "Outputs, at the times asked for", is_main=True)
-        ]
+        # What the model derives, such as conversion, comes before its states, and what never changes comes last.
+        order = sorted(table, key=lambda name: (table[name].nunique() < 2, bool(process._matches(name)[0].derivative)))
+        table, outputs = table[order], explained(_extremes(table[order].sort_index()), meanings)
+        tables = [shown(outputs, "Outputs, at the times asked for", is_main=True)]
         tables.append(shown(_with_units(table, meanings), "Every value", most=0))
     else:
         verdict = "The model was solved" + (f" at {_moment(table, meanings)}." if process._axes else ".")

@@ -19,6 +19,7 @@ from polyopt.rounding import MOST_DIGITS, number, to_uncertainty
 LONG_TABLE = 30  # rows, beyond which a table starts folded
 MOST_ROWS = 2_000
 MOST_CELLS = 40_000
+_ROUGH = {"residual", "score", "p_value", "offset", "shift", "error_alone", "error_in_subset", "error_with_all"}
 Meanings = Mapping[str, Sequence[str]]  # unit and meaning by name
 
 
@@ -39,13 +40,18 @@ class Shown:
     is_main: bool
 
 
-def shown(table: pd.DataFrame, caption: str = "", *, most: int = LONG_TABLE, is_main: bool = False) -> Shown:
+def shown(
+    table: pd.DataFrame, caption: str = "", *, most: int = LONG_TABLE, digits: int = 5, is_main: bool = False
+) -> Shown:
     """It starts folded if it has more than `most` rows."""
     head = table.iloc[: min(MOST_ROWS, max(MOST_CELLS // max(table.shape[1], 1), 100))]
     labels = head.iloc[:, :0].reset_index(allow_duplicates=True) if has_labels(table) else head.iloc[:, :0]
     names = [*(name or "" for name in head.index.names[: labels.shape[1]]), *head.columns]
     cells = [_apart(values) for _, values in labels.items()]
-    cells += [[_cell(value, 5) for value in values] for _, values in to_uncertainty(head).items()]
+    cells += [
+        [_cell(value, 3 if name in _ROUGH else digits) for value in values]
+        for name, values in to_uncertainty(head).items()
+    ]
     is_text = [
         any(isinstance(value, str) for value in values) and name != "value"
         for name, values in (*labels.items(), *head.items())
