@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from polyopt.arrays import Floats
+from polyopt.estimation.results.chances import of_mean, of_normality, of_rank_correlation
 from polyopt.estimation.results.goodness import SIGNIFICANCE
 from polyopt.estimation.results.sandwich import Sandwich
 from polyopt.estimation.solve.optimum import Optimum
@@ -132,11 +133,9 @@ _FINDINGS = {
 
 
 def _chances(own: pd.DataFrame) -> Iterator[tuple[str, float]]:
-    from scipy import stats  # slow to import
-
     values = own["score"].to_numpy()
-    yield "p_bias", float(stats.ttest_1samp(values, 0.0).pvalue)
+    yield "p_bias", of_mean(values)
     yield "p_serial", _serial(own)[1]
-    yield "p_normal", float((stats.shapiro if len(values) <= 5000 else stats.normaltest)(values).pvalue)
+    yield "p_normal", of_normality(values)
     if own["predicted"].abs().nunique() > 1 and np.ptp(np.abs(values)) > 0:
-        yield "p_spread", float(stats.spearmanr(own["predicted"].abs(), np.abs(values)).pvalue)
+        yield "p_spread", of_rank_correlation(own["predicted"].abs().to_numpy(), np.abs(values))
