@@ -27,6 +27,7 @@ def number(value: float, digits: int = 5) -> str:
     """One whose uncertainty is not known. NaN is blank."""
     if not math.isfinite(value):
         return "" if math.isnan(value) else str(float(value))
+    digits += digits == 5 and 1e5 <= abs(value) < 1e6  # or 101325 would read as 101320
     short = Decimal(f"{value + 0.0:.{digits}g}").normalize()
     return _written(short, _power(short))
 

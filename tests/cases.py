@@ -18,7 +18,7 @@ def results(name, folder, *options):
     """The fits and tables of each section, by its title."""
     finished = run(name, folder, *options)
     assert (finished.returncode, finished.stderr) == (0, "")
-    assert "<img" in (folder / "report.html").read_text()
+    assert "<figure>" in (folder / "report.html").read_text(encoding="utf-8")
     result = json.loads((folder / "result.json").read_text())
     assert result["format"] == 1
     return {

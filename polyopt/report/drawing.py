@@ -69,7 +69,7 @@ def _short(values: Floats) -> list[float | None]:
     """Six digits, and more for values that lie close together far from zero."""
     finite = values[np.isfinite(values)]
     size, spread = (np.abs(finite).max(), np.ptp(finite)) if len(finite) else (0.0, 0.0)
-    digits = min(6 + int(math.log10(max(size / spread, 1))), 15) if spread else 8
+    digits = min(6 + math.ceil(math.log10(max(size / spread / 2, 1))), 15) if spread else 8
     return [float(f"{value:.{digits}g}") if math.isfinite(value) else None for value in values.tolist()]
 
 

@@ -26,7 +26,8 @@ class Browser:
     def _next(self):
         while b"\0" not in self._unread:
             assert select.select([self._process.stdout], [], [], 60)[0], "the browser does not answer"
-            assert (more := os.read(self._process.stdout.fileno(), 1 << 20)), "the browser has ended"
+            more = os.read(self._process.stdout.fileno(), 1 << 20)
+            assert more, "the browser has ended"
             self._unread += more
         message, _, self._unread = self._unread.partition(b"\0")
         self.events.append(json.loads(message))

@@ -54,9 +54,9 @@ def test_the_result_keeps_format_1(tmp_path, fit):
 
 def test_the_page_stands_alone_and_keeps_text_as_text(tmp_path, fit):
     page = write(tmp_path, fit).read_text()
-    images = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
-    assert len(images) == page.count("src=") == 4  # profiles, residuals, inputs, and our own
-    assert all(b"<svg" in base64.b64decode(image) for image in images)
+    (image,) = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
+    assert b"<svg" in base64.b64decode(image)
+    assert (page.count("src="), page.count('class="chart"')) == (1, 3)  # our own; profiles, residuals and inputs
     assert "On a bound" in page
     assert "&lt;b&gt;run" in page
     assert NAME not in page

@@ -142,7 +142,9 @@ def data_warnings(problem: FitProblem, suspects: pd.DataFrame, sensors: pd.DataF
         offsets = (f"{place(row)} ({row['offset']:+.3g})" for _, row in sensors.iterrows())
         warnings.append(f"Steadily off, as from a faulty sensor or a flaw of the model: {listing(offsets)}.")
     if len(suspects):
-        cure = "The loss limits their pull." if problem.loss.is_robust else "Check the data, or fit with a robust `loss`."
+        cure = (
+            "The loss limits their pull." if problem.loss.is_robust else "Check the data, or fit with a robust `loss`."
+        )
         places = listing(place(row) for _, row in suspects.iterrows())
         warnings.append(f"Far from the fit, {counted(len(suspects), 'suspect value')}: {places}. {cure}")
     return warnings
