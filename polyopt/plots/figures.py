@@ -72,8 +72,8 @@ def _mark(axes: Any, mark: Mark) -> Any:
             return axes.plot(*data, drawstyle="steps-post" if mark.kind == "steps" else "default", **stroke)[0]
         case "points":
             size, fill = 3.5 if mark.marker in "o." else 6, "none" if mark.marker in "v^" else "full"
-            many = len(data[0]) > 2000
-            return axes.plot(*data, mark.marker, markersize=size, fillstyle=fill, rasterized=many, **style)[0]
+            more = {"rasterized": len(data[0]) > 2000, "zorder": 1 if mark.marker == "." else 2}
+            return axes.plot(*data, mark.marker, markersize=size, fillstyle=fill, **more, **style)[0]
         case "band":
             return axes.fill_between(*data, alpha=0.25, linewidth=0, **style)
         case "area":

@@ -29,12 +29,12 @@ def _panel(run: ClosedLoop, name: str) -> Panel:
     times = run.plant.index
     x, y = (Scale(with_unit(own, run._meanings.get(own, ("",))[0])) for own in (str(times.name), name))
     panel = Panel(x, y)
-    if name in run.known and not (name in run.plant and run.known[name].equals(run.plant[name])):
-        panel.series("points", run.known[name], marker=".", colour="C1", label="measured or estimated")
     if name in run.inputs:
         panel.add("steps", times, [*run.inputs[name], run.inputs[name].iloc[-1]], colour="C2", label="input")
     elif name in run.plant:
         panel.series("line", run.plant[name], label="plant")
+    if name in run.known and not (name in run.plant and run.known[name].equals(run.plant[name])):
+        panel.series("points", run.known[name], marker=".", colour="C1", label="measured or estimated")
     for aim in (run.setpoints[column] for column, measured in run._measured.items() if measured == name):
         panel.add("steps", times, [*aim, aim.iloc[-1]], colour=BLACK, dash="--", label="set point")
     return panel

@@ -26,7 +26,7 @@ class Mark:
         colour: "C0" to "C9", or as "#rrggbb".
         label: Its entry in the legend.
         dash: Of a line: "-", "--" or ":".
-        marker: Of points: "o", ".", "x", "+", "|", or the hollow "v" and "^".
+        marker: Of points: "o", "x", "+", "|", the hollow "v" and "^", or "." for dots beneath any lines.
         notes: A row for each point, to show under the pointer.
     """
 

@@ -231,7 +231,7 @@
       const grid = [...(x.names.length ? [] : columns.map(([at]) => `M${x.pixel(at)} ${top}V${bottom}`)),
         ...rows.map(([at]) => `M${left} ${y.pixel(at)}h${room}`)];
       make(inner, "path", { d: grid.join(""), stroke: "#edf0f2" });
-      for (const mark of this.marks) drawMark(inner, mark, x, y);
+      for (const mark of this.marks.sort((u, v) => (v.marker === ".") - (u.marker === "."))) drawMark(inner, mark, x, y);
       make(svg, "rect", { ...frame, fill: "none", stroke: "#8a939c" });
       const ticks = [...columns.map(([at]) => `M${x.pixel(at)} ${bottom}v4`), ...rows.map(([at]) => `M${left} ${y.pixel(at)}h-4`)];
       make(svg, "path", { d: ticks.join(""), stroke: "#8a939c" });

@@ -64,7 +64,10 @@ def test_a_figure_that_fails_costs_nothing_else(tmp_path, named_fit, monkeypatch
     broken.suptitle("$_$")
     with pytest.warns(UserWarning, match="could not be drawn") as caught:
         page = written(tmp_path, named_fit, broken)
-    assert [str(warning.message) in html.unescape(page) for warning in caught] == [True, True]
+    assert [str(warning.message) in html.unescape(page) for warning in caught if warning.category is UserWarning] == [
+        True,
+        True,
+    ]
     assert "ZeroDivisionError" in page
     assert len(charts(page)) == 3
     pd.testing.assert_frame_equal(po.load(tmp_path).parameters, named_fit.parameters)
