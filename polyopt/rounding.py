@@ -15,6 +15,7 @@ _UNCERTAIN = (
     ("reconciled", "std_error", ()),
     ("predicted", "std_error", ("lower", "upper", "prediction_lower", "prediction_upper")),
     ("sigma", "std_error", ()),
+    ("value", "std_error", ("prior_std_error",)),
     ("mean", "std", ()),
     ("power", "power_std_error", ()),
     ("correlation_time", "correlation_time_std_error", ()),

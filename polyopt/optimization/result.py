@@ -216,17 +216,37 @@ class Recipe(Result):
         found = self._problem.process._meanings([time, *self.policy, *self.constraints["name"]])
         return ({"duration": (found[time][0], "Length of the run")} if time in found else {}) | found
 
+    def _at_bounds(self, name: str, values: pd.Series) -> pd.Series:
+        """A control's values, but for the solver's last gap to an active bound, by which a closed valve reads 4e-9."""
+        own = self.constraints.query("kind == 'control'")
+        own = own[own["name"] == name]
+        gap = max(1e-6 * self.policy[name].abs().max(), 1e-8 * np.max(own["bound"].abs().to_numpy(), initial=0.0))
+        for bound in own.loc[own["active"], "bound"]:
+            values = values.mask((values - bound).abs() <= gap, bound)
+        return values
+
     def _shown_policy(self) -> pd.DataFrame:
         """Settings that hold throughout read better one to a row."""
+        policy = pd.DataFrame(
+            {name: self._at_bounds(name, own) for name, own in self.policy.items()}, self.policy.index
+        )
         if (self.policy.nunique() > 1).any():
-            return self.policy
-        return self.policy.iloc[0].rename("value").rename_axis("control").to_frame()
+            return policy
+        return policy.iloc[0].rename("value").rename_axis("control").to_frame()
+
+    def _shown_constraints(self) -> pd.DataFrame:
+        table = self.constraints.copy()
+        for name in self.policy:
+            own = (table["name"] == name) & (table["kind"] == "control")
+            if own.any():
+                table.loc[own, "value"] = self._at_bounds(name, table.loc[own, "value"])
+        return table
 
     def summary(self) -> str:
         """The verdict, the policy, the active constraints and what a search found, as text."""
         parts = ["\n".join(self._headlines), *(f"Warning: {warning}" for warning in self.warnings)]
         parts.append(self._shown_policy().to_string(float_format="{:.6g}".format, max_rows=40))
-        active = self.constraints[self.constraints["active"]].drop(columns=["active", "violation"])
+        active = self._shown_constraints()[self.constraints["active"]].drop(columns=["active", "violation"])
         if len(active):
             parts.append("Active constraints:\n" + active.to_string(index=False, float_format="{:.6g}".format))
         if len(self.starts) > 1:

@@ -111,7 +111,7 @@ def recipe_part(recipe: Recipe) -> Part:
         free = {knob.quantity for knob in recipe._problem.knobs}
         return held_fixed([(recipe._problem.process, [recipe._block.solution.scenario], free)])
 
-    meanings, policy, limits = recipe._meanings, recipe._shown_policy(), recipe.constraints
+    meanings, policy, limits = recipe._meanings, recipe._shown_policy(), recipe._shown_constraints()
     policy = explained(policy, meanings) if policy.index.name == "control" else _with_units(policy, meanings)
     limits = explained(limits, meanings, limits["name"])
     active, limits = limits["active"], limits.drop(columns=["active", "violation"])

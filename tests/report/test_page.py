@@ -58,6 +58,12 @@ def test_a_control_is_not_held_fixed(tmp_path):
     assert "What to do next" not in page
 
 
+def test_a_closed_valve_reads_zero(tmp_path):
+    page = written(tmp_path, po.optimize(po.Process(decay()), {"u": po.Control(0.5, 0, 1)}, minimize="x"))
+    assert rows(page, "Policy") == {"u": ["0"]}
+    assert rows(page, "Active constraints")["u"][:4] == ["control", "lower", "0", "0"]
+
+
 def test_a_figure_that_fails_costs_nothing_else(tmp_path, named_fit, monkeypatch):
     monkeypatch.setattr(FitPlots, "_strips", lambda *_: 1 / 0)
     broken = Figure()
