@@ -179,7 +179,7 @@ def test_units_are_conserved(plant, dose, acetate, pressure):
         ({"zones": []}, "at least one zone"),
         ({"zones": ZONES[1:]}, "first zone needs a feed"),
         ({"zones": [replace(ZONES[0], length=-1)]}, "Zone 1: length must be positive"),
-        ({"zones": [ZONES[0], replace(ZONES[1], efficiencies=(0.1,))]}, "Zone 2 has 1 efficiencies"),
+        ({"zones": [ZONES[0], replace(ZONES[1], efficiencies=(0.1,))]}, "Zone 2 has 1 efficiency"),
         ({"zones": [{"length": 3}]}, "list of po.models.LDPEZone"),
         ({"initiators": [replace(x, share=0.5) for x in INITIATORS]}, "add up to 1"),
         ({"agents": [replace(PROPYLENE, molar_mass=0)]}, "Agent 1: molar_mass must be positive"),
