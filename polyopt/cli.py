@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 import polyopt as po
+from polyopt.runtime.startup import load_libraries
 
 BAD_INPUT = 2
 FAILED_SOLVE = 3
@@ -43,6 +44,8 @@ def options(
     ] = False,
 ) -> None:
     """Parameter estimation and optimisation of polymer reactors."""
+    if "--help" not in sys.argv:
+        load_libraries()
 
 
 @app.command()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
@@ -39,7 +40,7 @@ def _about(path: Path, notes: list[str]) -> Iterator[None]:
 
 
 def _prepared(path: Path, by_ipopt: bool = False) -> tuple[Setup, Task, Job, dict[str, Any]]:
-    path = path / "study.toml" if path.is_dir() else path
+    path = path / "study.toml" if os.path.isdir(path) else path
     warned: list[str] = []
     study, content = read_study(path, warned)
     with _about(path, warned):

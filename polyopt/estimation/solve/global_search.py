@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
@@ -17,6 +16,7 @@ from polyopt.collocation.mesh import Mesh
 from polyopt.errors import InputError, SolveError, counted, suggest
 from polyopt.estimation.problem.problem import FitProblem
 from polyopt.estimation.solve.local_search import LocalSearch
+from polyopt.estimation.solve.operations import Effort
 from polyopt.estimation.solve.optimum import Optimum
 from polyopt.estimation.solve.screening import FAILED, simulated_cost
 from polyopt.runtime.deadline import OutOfTime
@@ -221,15 +221,13 @@ def _coincide(first: Optimum, second: Optimum) -> bool:
     return not (apart & ~first.determinacy.loose & ~second.determinacy.loose).any()
 
 
-def _from_start(
-    context: tuple[FitProblem, Mesh, Any], start: tuple[int, Floats]
-) -> tuple[Optimum | SolveError, Counter[str]]:
+def _from_start(context: tuple[FitProblem, Mesh, Any], start: tuple[int, Floats]) -> tuple[Optimum | SolveError, Effort]:
     (problem, mesh, solver), (number, point) = context, start
     local = LocalSearch(problem.started_at(point) if number else problem, mesh, solver, Progress(False))
     try:
-        return local.run(second_opinion=not number), local.steps
+        return local.run(second_opinion=not number), local.effort
     except SolveError as error:
-        return error, local.steps
+        return error, local.effort
 
 
 def search_globally(search: LocalSearch, method: object) -> Optima:
@@ -243,7 +241,7 @@ def search_globally(search: LocalSearch, method: object) -> Optima:
     search.progress.latest = lambda: problem.named(points[0])
     context = (problem, search.mesh, search.solver)
     try:
-        for number, (found, steps) in enumerate(search.team.map(_from_start, context, list(enumerate(points))), 1):
+        for number, (found, effort) in enumerate(search.team.map(_from_start, context, list(enumerate(points))), 1):
             if isinstance(found, SolveError):
                 optima.failures, first_error = optima.failures + 1, first_error or found
             else:
@@ -251,7 +249,7 @@ def search_globally(search: LocalSearch, method: object) -> Optima:
                 best = optima.found[0].iterate
                 search.progress.latest = best.named
                 search.save(best, best.unknowns)
-            search.steps += steps
+            search.add(effort)
             search.progress.tick(
                 f"start {number} of {len(points)}; {counted(len(optima.found), 'optimum', 'optima')} so far"
             )

@@ -37,6 +37,8 @@ FEWEST_PASSES = 60  # that a solve may take, whatever is left of the budget
 ROUGH_STEP, FINEST_STEP = 1.0, 1e-8
 NEAR_ENOUGH = 0.05  # where only the sum of squares matters, which is then 0.0025 too high at most
 
+Effort = tuple[Counter[str], int, int, str]
+
 
 @dataclass
 class Operations:
@@ -67,6 +69,16 @@ class Operations:
     @property
     def iterations(self) -> int:
         return self.steps.total()
+
+    @property
+    def effort(self) -> Effort:
+        return self.steps, self.descents, self.starts, self.doubt
+
+    def add(self, effort: Effort) -> None:
+        """That of another search."""
+        steps, descents, starts, doubt = effort
+        self.steps, self.doubt = self.steps + steps, self.doubt or doubt
+        self.descents, self.starts = self.descents + descents, self.starts + starts
 
     @property
     def mesh_tolerance(self) -> float:
