@@ -5,7 +5,8 @@ That folder's load.py poses them to polyopt, and its peer.py fits them by CVODES
 squares. Both are run as code, so the folder must be one that you trust.
 
 Each fit has a fresh process and a time cap. The clock starts after the imports, and covers reading the file, building
-the model and the fit; polyopt's also covers the covariance, but not the intervals, which may need profile likelihoods.
+the model and the fit; polyopt's also covers the covariance. Its intervals may need profile likelihoods, which the peer
+does not give, so the ratio is stated without them and with them.
 """
 
 import argparse
@@ -38,7 +39,7 @@ def by_polyopt():
     def job(path, start):
         found = fit(*load(path, start), progress=False)
         assert len(found.covariance)
-        return found.sum_of_squares
+        return found.sum_of_squares, lambda: found.parameters
 
     return job
 
@@ -48,7 +49,7 @@ def by_peer():
 
     def job(path, start):
         problem = json.loads(path.read_text())
-        return peer["fit"](problem, peer["start_values"](problem, start)).chi_square
+        return peer["fit"](problem, peer["start_values"](problem, start)).chi_square, lambda: None
 
     return job
 
@@ -64,11 +65,14 @@ def inside(name, start, side):
         signal.alarm(SECONDS_CAP)  # with no handler, it ends the process even within compiled code
         began = time.perf_counter()
         try:
-            outcome = {"chi-square": float(job(FOLDER / f"{name}.json", STARTS[start]))}
+            squares, intervals = job(FOLDER / f"{name}.json", STARTS[start])
+            outcome = {"chi-square": float(squares)}
         except Exception as error:
-            outcome = {"failure": type(error).__name__}
+            outcome, intervals = {"failure": type(error).__name__}, lambda: None
         signal.alarm(0)
-    print(json.dumps(outcome | {"seconds": time.perf_counter() - began}))
+        fitted = time.perf_counter()
+        intervals()
+    print(json.dumps(outcome | {"seconds": fitted - began, "intervals": time.perf_counter() - fitted}))
 
 
 def measure(name, start, side):
@@ -86,6 +90,7 @@ def summary(rows):
     """Each row is a label, the best chi-square known, polyopt's outcome and the peer's."""
     near = [[run.get("chi-square", math.inf) <= best + NEAR for run in runs] for _, best, *runs in rows]
     ratios = [own["seconds"] / peer["seconds"] for *_, own, peer in rows]
+    whole = [(own["seconds"] + own.get("intervals", 0.0)) / peer["seconds"] for *_, own, peer in rows]
     shared = [ratio for ratio, pair in zip(ratios, near, strict=True) if all(pair)]
     slow = [label for label, _, own, peer in rows if own["seconds"] > 2 * peer["seconds"] + 0.3]
     ours, theirs = map(sum, zip(*near, strict=True))
@@ -93,7 +98,8 @@ def summary(rows):
         f"Within {NEAR} of the best: polyopt {ours} of {len(rows)}, the peer {theirs} of {len(rows)}",
         f"polyopt's time over the peer's, as a geometric mean: {statistics.geometric_mean(ratios):.2f} over all fits, "
         f"with an unfinished one as {SECONDS_CAP} s"
-        + (f"; {statistics.geometric_mean(shared):.2f} over the {len(shared)} where both are near" if shared else ""),
+        + (f"; {statistics.geometric_mean(shared):.2f} over the {len(shared)} where both are near" if shared else "")
+        + f"; {statistics.geometric_mean(whole):.2f} with polyopt's intervals",
         f"polyopt takes over twice the peer's time plus 0.3 s: {', '.join(slow) or 'nowhere'}",
     ]
 
@@ -105,7 +111,7 @@ def compare(wanted=()):
         return
     if wrong := [part for part in wanted if not any(name.startswith(part) for name in names)]:
         sys.exit(f"There is no problem {wrong[0]!r}. Choose from {', '.join(names)}.")
-    print(f"{'Chi-square and time':36}{'best':>12}{'polyopt':>14}{'peer':>23}")
+    print(f"{'Chi-square and time':36}{'best':>12}{'polyopt':>14}{'peer':>23}{'intervals':>20}")
     rows = []
     for name in (name for name in names if not wanted or name.startswith(tuple(wanted))):
         pairs = {start: [measure(name, start, side) for side in SIDES] for start in STARTS}
@@ -115,7 +121,7 @@ def compare(wanted=()):
             rows.append((f"{name} {start}", best, *pair))
             ends = [run.get("failure") or f"{run['chi-square']:.6g}" for run in pair]
             cells = "".join(f"{end:>14}{run['seconds']:7.2f} s" for end, run in zip(ends, pair, strict=True))
-            print(f"{name:28}{start:8}{best:12.6g}{cells}", flush=True)
+            print(f"{name:28}{start:8}{best:12.6g}{cells}{pair[0].get('intervals', 0.0):9.2f} s", flush=True)
     print(*summary(rows), sep="\n")
 
 

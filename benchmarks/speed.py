@@ -2,7 +2,8 @@
 
 Each run has a fresh process, a time cap and a memory cap. The clock starts after the imports, and with the data in
 memory. polyopt's covers the whole fit: the model, start values, the mesh, the estimates and their covariance.
-Its intervals, which may need profile likelihoods and which no baseline gives, are timed apart.
+Its intervals, which may need profile likelihoods and which no baseline gives, are timed apart. Its first run
+has an empty cache.
 The problem `petab` stands for the fits of published_fits.py.
 """
 
@@ -183,6 +184,7 @@ def why_skipped(problem, contender):
 def measure(problem, contender, folder):
     command = [sys.executable, __file__, problem, "--only", contender, "--inside", folder]
     alone = {} if contender == "polyopt" else {"OMP_NUM_THREADS": "1"}  # also for the ipopt executable
+    alone["POLYOPT_CACHE"] = os.path.join(folder, "cache") if contender in ("polyopt", "split") else ""
     try:
         finished = subprocess.run(
             command, capture_output=True, text=True, timeout=SECONDS_CAP + 10, env=os.environ | alone
@@ -203,6 +205,7 @@ def describe(outcomes, own):
         return f"FAILED: {failure}"
     seconds = [run["seconds"] for run in outcomes]
     parts = [f"{median('seconds'):.2f} s ({min(seconds):.2f} to {max(seconds):.2f})"]
+    parts += [f"the first {seconds[0]:.2f} s"] if outcomes is own else []
     parts += [f"{median('seconds') / median('seconds', own):.2f} times polyopt's"]
     parts += [f"{key} {median(key):.2f} s" for key in ("set-up", "solve", "then intervals") if key in first]
     parts += [f"{first['GB']:.2f} GB", *(f"{key} {first[key]}" for key in ("variables", "split") if key in first)]
