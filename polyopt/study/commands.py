@@ -57,7 +57,8 @@ def _prepared(path: Path, by_ipopt: bool = False) -> tuple[Setup, Task, Job, dic
 
 def check(path: Path, equations: bool) -> str:
     setup, _, job, _ = _prepared(path)
-    lines = [*setup.account, setup.process.summary(), *(f"Note: {note}" for note in setup.notes), *job.findings]
+    lines = [*setup.account, *setup.previews[:MOST_LISTED], setup.process.summary()]
+    lines += [*(f"Note: {note}" for note in setup.notes), *job.findings]
     if equations:
         scheme = getattr(setup.process.model, "scheme", None)
         if not isinstance(scheme, models.Scheme):

@@ -22,6 +22,7 @@ from polyopt.runtime.options import build
 from polyopt.solvers.ipopt import Ipopt
 from polyopt.study import model, schema
 from polyopt.study.values import Values
+from polyopt.tables.preview import preview
 from polyopt.tables.reader import TableReader
 
 
@@ -31,6 +32,7 @@ class Setup:
     Attributes:
         account: What was read, in sentences.
         notes: What was left out or assumed on the way.
+        previews: The first rows of each table, as they were understood.
         inputs: Each file that was read, with its checksum.
     """
 
@@ -38,6 +40,7 @@ class Setup:
         self.study, self._task, self._folder = study, task, path.parent
         self.account: list[str] = []
         self.notes: list[str] = []
+        self.previews: list[str] = []
         self.said: list[str] = []  # warnings that the result shows itself, and so need no note
         self.inputs: list[dict[str, str]] = []
         self._runs = self._numbers = 0
@@ -129,6 +132,7 @@ class Setup:
         experiments = Experiment.from_table(
             table, conditions, events=self.events + values.events(data.events, f"{path}.events"), ramp=data.ramp
         )
+        self.previews.append(preview(table, reader.headers, path))
         if data.conditions_file is not None:
             reader.sheet = None
             self._add_conditions(experiments, reader.read(self._path(data.conditions_file)), f"{path}.conditions_file")

@@ -82,6 +82,7 @@ class DataKeys(Section):
     conditions_file: str | None = None
     events: Several[EventKeys] = []
     ramp: Several[str] | None = None
+    names: Several[str] = []
     columns: dict[str, str] = {}
     ignore: Several[str] = []
     missing: Several[Value] = []

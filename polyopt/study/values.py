@@ -31,11 +31,18 @@ class Values:
         return {name: read(entry, name, f"{path}.{name}") for name, entry in table.items()}
 
     def unit(self, name: str | None, path: str) -> str:
+        return self._labels(name, path)[0]
+
+    def _labels(self, name: str | None, path: str) -> tuple[str, str]:
+        """The unit, and the meaning."""
         process = next((own for own in self._processes if own._matches(name)), self._processes[0])
-        return process._outputs(name, path)[0].unit if name else ""
+        return ((quantity := process._outputs(name, path)[0]).unit, quantity.doc) if name else ("", "")
 
     def number(self, value: Any, name: str | None, path: str, difference: bool = False) -> Any:
-        return None if value is None else in_unit(value, self.unit(name, path), path, difference=difference)
+        if value is None:
+            return None
+        unit, meaning = self._labels(name, path)
+        return in_unit(value, unit, path, difference=difference, meaning=meaning)
 
     def time(self, value: Any, path: str) -> Any:
         return self.number(value, self.axis, path)

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from polyopt.errors import InputError
 from polyopt.process.process import Process
-from polyopt.tables.headers import Headers, split_unit, tidy
+from polyopt.tables.header_units import split_unit, tidy
+from polyopt.tables.headers import Headers
 
 
 def listed(given: object) -> list:
@@ -31,6 +32,7 @@ class Choices:
     day_first: bool | None
     start: str | Mapping[str, str] | None
     time: str | None
+    names: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
     converted: dict[tuple[str, str], float] = field(default_factory=dict)  # the factor, by name and the file's unit
     paths: list[Path] = field(default_factory=list)
@@ -41,7 +43,7 @@ class Choices:
             raise InputError(f"decimal must be '.' or ',', but is {self.decimal!r}.")
         if not isinstance(self.columns, Mapping):
             raise InputError("`columns` must be a dict of names by header, such as {'TI-101': 'T'}.")
-        self.headers = Headers(self.process, self.columns, self.time)
+        self.headers = Headers(self.process, self.columns, self.time, [tidy(name) for name in listed(self.names)])
         self._ignored = [tidy(text).casefold() for text in listed(self.ignore)]
         self.flags = {tidy(flag).casefold() if isinstance(flag, str) else float(flag) for flag in listed(self.missing)}
         self.flags |= {float(flag) for flag in self.flags if re.fullmatch(r"-?\d+\.?\d*", str(flag))}

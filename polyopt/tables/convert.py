@@ -1,33 +1,46 @@
-"""Turn the table in one sheet into numbers, in the model's names and units."""
+"""Turn the tables in one sheet into one of numbers, under the model's names."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from polyopt.arrays import Floats, split_limit
 from polyopt.errors import InputError, counted, listing
+from polyopt.tables.cells import Cell, Sheet
 from polyopt.tables.choices import Choices
-from polyopt.tables.headers import EXPERIMENT, NAME, UNIT, VALUE, Meaning, split_unit, tidy
-from polyopt.tables.layout import RawColumn, find_table
-from polyopt.tables.numerals import count_numbers, decimal_mark, is_number, read_numbers
+from polyopt.tables.columns import Column, ColumnReader
+from polyopt.tables.header_rows import RawColumn, is_value
+from polyopt.tables.header_units import is_scaled, tidy
+from polyopt.tables.headers import EXPERIMENT, NAME, UNIT, VALUE, Meaning
+from polyopt.tables.layout import Table, find_tables
+from polyopt.tables.numerals import count_numbers, decimal_mark
 from polyopt.tables.reshape import along_axis, widened
-from polyopt.tables.sheets import Cell, Sheet
-from polyopt.tables.timestamps import elapsed_seconds, is_timestamp
-from polyopt.tables.units import conversion
-
-_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+from polyopt.tables.screening import without_bad_values, without_summaries
+from polyopt.tables.timestamps import is_timestamp, joined
+from polyopt.tables.units import differ
 
 
-class SheetReader:
-    def __init__(self, reader: Choices, sheet: Sheet) -> None:
+def read_sheet(reader: Choices, sheet: Sheet) -> pd.DataFrame:
+    frames, stamped = [], set[str]()
+    for table in find_tables(sheet, reader.headers, reader.notes):
+        table = without_bad_values(without_summaries(table, reader, sheet.place), reader, sheet.place)
+        frames.append(_TableReader(reader, sheet, table).table())
+        if reader.start is None and any(is_timestamp(column.cells[0]) for column in table.columns):
+            for name in stamped.intersection(frames[-1][EXPERIMENT]):
+                raise InputError(
+                    f"{sheet.place}: {name!r} has timestamps in several tables. Say its `start`, or join them."
+                )
+            stamped.update(frames[-1][EXPERIMENT])
+    return pd.concat(frames)
+
+
+class _TableReader:
+    def __init__(self, reader: Choices, sheet: Sheet, table: Table) -> None:
         self._reader, self._sheet, self._headers = reader, sheet, reader.headers
-        self._rows, self._columns = find_table(sheet, reader.headers, reader.notes)
-        self._meanings: dict[str, Meaning] = {}
+        self._rows, self._columns, self._blocks = table.rows, table.columns, table.labels
         self._left_out: dict[str, None] = {}
 
     def table(self) -> pd.DataFrame:
@@ -40,12 +53,15 @@ class SheetReader:
         if self._reader.admit and NAME not in layout:
             self._reader.admit(sum(count_numbers(column.cells, self._reader.flags) for column in numeric))
         marks = {decimal_mark(column.cells) for column in numeric} - {None}
-        self._mark = marks.pop() if len(marks) == 1 else None
-        self._experiments = self._labels(layout.get(EXPERIMENT))
-        table = pd.DataFrame({EXPERIMENT: self._experiments}, self._rows)
-        everywhere = list(range(len(table)))
-        table = table.assign(
-            **{m.label: self._values(m, column.header, column.cells, everywhere) for m, column in found}
+        experiments = self._labels(layout.get(EXPERIMENT))
+        mark = marks.pop() if len(marks) == 1 else None
+        self._values = ColumnReader(self._reader, self._sheet, self._rows, experiments, mark)
+        everywhere = list(range(len(self._rows)))
+        read = self._values.read(
+            [Column(meaning, column.header, column.cells, everywhere) for meaning, column in found]
+        )
+        table = pd.DataFrame(
+            {EXPERIMENT: experiments} | {own.meaning.label: values for own, values in read}, self._rows
         )
         if NAME in layout:
             table = self._from_long(table, layout)
@@ -54,7 +70,7 @@ class SheetReader:
         table = table[table.drop(columns=EXPERIMENT).notna().any(axis=1)]
         if table.empty:
             raise InputError(f"{self._sheet.place} has no column of numbers that can be used. Check its headers.")
-        sensors = {label: meaning for label, meaning in self._meanings.items() if meaning.position is not None}
+        sensors = {label: meaning for label, meaning in self._values.meanings.items() if meaning.position is not None}
         if sensors:
             axis, time = self._headers.axis or "", self._reader.time
             if axis in table:
@@ -66,20 +82,39 @@ class SheetReader:
 
     def _known_columns(self) -> list[tuple[Meaning, RawColumn]]:
         found: dict[str, tuple[Meaning, RawColumn]] = {}
-        for column in self._columns:
-            if meaning := self._meaning(column.header, column.unit, column.cells):
-                if meaning.label in found:
-                    raise InputError(
-                        f"{self._sheet.place}: the columns {found[meaning.label][1].header!r} and {column.header!r} "
-                        f"both mean {meaning.label!r}. Rename or ignore one; put replicates in rows of their own."
+        meanings = [self._headers.meaning(column.header) for column in self._columns]
+        plain = {meaning.label for meaning in meanings if meaning and not meaning.is_loose}
+        for column, first in zip(self._columns, meanings, strict=True):
+            is_twin = first and first.is_loose and first.label in plain  # as t_h is beside t
+            if is_twin and self._reader.is_ignored(column.header, known=False):
+                self._left_out[column.header] = None
+            elif meaning := self._meaning(column.header, column.unit, column.cells):
+                if column.hint and not meaning.unit:
+                    meaning = replace(
+                        meaning, unit=column.hint, remark=f"took the unit {column.hint} from the title above"
                     )
-                found[meaning.label] = meaning, column
+                found[meaning.label] = (
+                    self._only(found[meaning.label], meaning, column) if meaning.label in found else (meaning, column)
+                )
         return list(found.values())
+
+    def _only(
+        self, earlier: tuple[Meaning, RawColumn], meaning: Meaning, column: RawColumn
+    ) -> tuple[Meaning, RawColumn]:
+        """Two columns have one meaning only as a date and its time of day."""
+        for (own, first), second in ((earlier, column), ((meaning, column), earlier[1])):
+            if meaning.name == self._headers.time and (stamps := joined(first.cells, second.cells)):
+                return own, replace(first, cells=stamps)
+        raise InputError(
+            f"{self._sheet.place}: the columns {earlier[1].header!r} and {column.header!r} both mean "
+            f"{meaning.label!r}. Rename or ignore one. Put replicates below each other, or give runs side by side a "
+            "title each."
+        )
 
     def _meaning(self, header: str, unit: str, cells: Sequence[Cell]) -> Meaning | None:
         """None for what is left out."""
         meaning = self._headers.meaning(header)
-        has_values = any(is_number(cell) or is_timestamp(cell) for cell in cells)
+        has_values = any(map(is_value, cells))
         counts_rows = not header and [tidy(cell) for cell in cells] in (
             list(map(str, range(first, first + len(cells)))) for first in (0, 1)
         )
@@ -97,13 +132,18 @@ class SheetReader:
             )
         if meaning is None:
             return Meaning(f"{header} [{unit}]" if unit else header)
-        if unit and meaning.unit and conversion(unit, meaning.unit, f"{self._sheet.place}, {header!r}")(1.0) != 1.0:
+        if is_scaled(header) and not meaning.is_overridden:
+            raise InputError(
+                f"{self._sheet.place}: the power of ten in {header!r} may multiply or divide its values. State their "
+                "unit in `columns`, as in 'Mn [kg/mol]'."
+            )
+        if unit and meaning.unit and differ(unit, meaning.unit):
             raise InputError(f"{self._sheet.place}: {header!r} has two units, {meaning.unit!r} and {unit!r}. Keep one.")
-        return replace(meaning, unit=meaning.unit or unit)
+        return meaning if meaning.unit or not unit else replace(meaning, unit=unit, remark="")
 
     def _labels(self, column: RawColumn | None) -> list[str]:
         if column is None:
-            return [self._sheet.name] * len(self._rows)
+            return self._blocks
         labels = pd.Series([tidy(cell) or None for cell in column.cells], self._rows, dtype=object)
         place = f"{self._sheet.place}, column {column.header!r}"
         if labels.iloc[0] is None:
@@ -113,8 +153,6 @@ class SheetReader:
                 f"{place}: took {counted(labels.isna().sum(), 'blank cell')} to repeat the name above."
             )
         labels = labels.ffill()
-        for row in labels.index[labels.str.casefold().isin(_SUMMARIES)][:1]:
-            raise InputError(f"{place}, row {row}: {labels[row]!r} looks like a summary, not an experiment. Remove it.")
         spelled = labels.groupby(labels.str.casefold()).transform("first")
         if (spelled != labels).any():
             self._reader.notes.append(f"{place}: took names that differ only in letter case for the same.")
@@ -123,8 +161,9 @@ class SheetReader:
     def _from_long(self, keys: pd.DataFrame, layout: dict[str, RawColumn]) -> pd.DataFrame:
         tags = [tidy(cell) for cell in layout[NAME].cells]
         units = [tidy(cell) for cell in layout[UNIT].cells] if UNIT in layout else [""] * len(tags)
-        common = split_unit(layout[VALUE].header)[1] or layout[VALUE].unit
-        values, names = pd.Series(np.nan, keys.index, dtype=object), pd.Series(None, keys.index, dtype=object)
+        stated = self._headers.meaning(layout[VALUE].header)
+        common = (stated and stated.unit) or layout[VALUE].unit
+        columns = []
         for (tag, unit), own in keys.groupby([pd.Index(tags), pd.Index(units)], sort=False).indices.items():
             cells = [layout[VALUE].cells[i] for i in own]
             if not tag and any(cell != "" for cell in cells):
@@ -132,75 +171,11 @@ class SheetReader:
             if meaning := self._meaning(tag, unit or common, cells):
                 if meaning.label in keys:
                     raise InputError(f"{self._sheet.place}: {tag!r} is both a column and a name in the rows. Keep one.")
-                values.iloc[own], names.iloc[own] = self._values(meaning, tag, cells, own.tolist()), meaning.label
-        used = names.notna()
-        return widened(keys[used], values[used], names[used]).infer_objects() if used.any() else keys
-
-    def _values(self, meaning: Meaning, header: str, cells: Sequence[Cell], places: list[int]) -> np.ndarray:
-        """Numbers; but a limit stays a text such as "<0.06", and so does a constant's name in a column of events."""
-        reader, bare = self._reader, list(cells)
-        signs: dict[int, str] = {}
-        names: dict[int, str] = {}
-        for i, cell in enumerate(cells):
-            if isinstance(cell, str) and not cell[:1].isdigit() and cell.casefold() not in reader.flags:
-                number, side = split_limit(cell)
-                if side and is_number(str(number).removesuffix(meaning.unit).strip()):
-                    bare[i], signs[i] = str(number), "<" if side < 0 else ">"
-                elif meaning.event and cell and reader.process and reader.process._matches(cell):
-                    bare[i], names[i] = "", cell
-        values = self._numbers(meaning, header, bare, places)
-        texts = names | {i: f"{sign}{values[i]:.15g}" for i, sign in signs.items() if np.isfinite(values[i])}
-        return (
-            np.array([texts.get(i, value) for i, value in enumerate(values.tolist())], dtype=object)
-            if texts
-            else values
-        )
-
-    def _numbers(self, meaning: Meaning, header: str, cells: Sequence[Cell], places: list[int]) -> Floats:
-        reader, what = self._reader, f"{self._sheet.place}, column {header!r}"
-        self._meanings[meaning.label] = meaning
-        target = "-" if meaning.event == "multiply" else self._headers.model_unit(meaning.name)
-
-        def place(i: int) -> str:
-            return f"{what}, row {self._rows[places[i]]}"
-
-        is_time = meaning.name == self._headers.time or not reader.process
-        if is_time and any(map(is_timestamp, cells[:20])):
-            experiments = [self._experiments[i] for i in places]
-            given = reader.start if isinstance(reader.start, Mapping) else dict.fromkeys(experiments, reader.start)
-            starts = {str(name): str(stamp) for name, stamp in given.items() if stamp is not None}
-            seconds, remark = elapsed_seconds(cells, experiments, starts, reader.day_first, place)
-            if meaning.name == self._headers.axis and not target:
-                raise InputError(
-                    f"{what} holds timestamps, but the model's time has no unit. State it in the set's doc."
-                )
-            target = target or meaning.unit or split_unit(header)[1] or "day"
-            if remark:
-                reader.notes.append(f"{what}: in {target}, {remark}.")
-            return conversion("s", target, f"{what} holds timestamps")(seconds)
-        if is_time and not meaning.unit and re.match("date|timestamp", header, re.IGNORECASE):
-            raise InputError(
-                f"{what} holds plain numbers. Format them as dates or, if time counts from 0, state its unit."
-            )
-        if meaning.unit not in ("", "%", "-", "1"):  # people repeat it beside each number
-            cells = [
-                cell.removesuffix(meaning.unit).strip()
-                if isinstance(cell, str) and cell[:1] in "+-.0123456789"
-                else cell
-                for cell in cells
-            ]
-        mark = reader.decimal or decimal_mark(cells) or self._mark
-        if mark is None and self._sheet.delimiter != ";" and not any("," in str(cell) for cell in cells):
-            mark = "."
-        in_per_cent = "%" in (meaning.unit or split_unit(header)[1])
-        values, remarks = read_numbers(cells, mark, reader.flags, 1.0 if in_per_cent else 0.01, place)
-        if meaning.unit not in ("", "-") and reader.process and not target and meaning.name != reader.time:
-            remarks.append(f"the model states no unit, so {meaning.unit!r} is not converted")
-        if remarks:
-            reader.notes.append(f"{what}: {'; '.join(remarks)}.")
-        if not meaning.unit or not target or meaning.unit == target:
-            return values
-        convert = conversion(meaning.unit, target, what)
-        if not meaning.event:
-            reader.converted[meaning.name, meaning.unit] = convert.factor
-        return convert(values, difference=meaning.is_sigma or bool(meaning.event))
+                columns.append(Column(meaning, tag, cells, own.tolist()))
+        if not (read := self._values.read(columns)):
+            return keys
+        places = np.concatenate([column.places for column, _ in read])
+        order = np.argsort(places, kind="stable")
+        names = np.repeat([column.meaning.label for column, _ in read], [len(own) for _, own in read])
+        values = np.concatenate([own.astype(object) for _, own in read])
+        return widened(keys.iloc[places[order]], values[order], names[order]).infer_objects()

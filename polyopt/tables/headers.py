@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from polyopt.errors import InputError, suggest
 from polyopt.process.events import EVENT_COLUMN
+from polyopt.process.graph import Quantity
 from polyopt.process.process import Process, is_public
-from polyopt.tables.units import are_alike
+from polyopt.tables.header_units import fits, looser_splits, remark_on, split_unit, tidy, unit_in
+from polyopt.tables.spelling import is_usual
+from polyopt.tables.units import are_alike, differ
 
 EXPERIMENT, NAME, VALUE, UNIT = LAYOUT = ("experiment", "name", "value", "unit")
 _LAYOUT_WORDS = {word: word for word in LAYOUT} | {
@@ -24,7 +26,6 @@ _LAYOUT_WORDS = {word: word for word in LAYOUT} | {
 _TIME_WORDS = ("time", "timestamp", "date", "datetime", "date time", "date/time")
 _SIGMA = re.compile(r"sigma ?\((.+)\)|sigma[ _](.+)|(.+)[ _]sigma", re.IGNORECASE)
 _AT = re.compile(r"(.+?) ?@ ?(-?\d+\.?\d*)")
-_BRACKETED = re.compile(r"(.+?)( ?)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,13 @@ class Meaning:
     is_sigma: bool = False
     event: str = ""  # "add" or "multiply"
     position: float | None = None  # of a sensor that has a column to itself
+    remark: str = ""  # on its unit
+    is_loose: bool = False  # whether its unit had to be told from its name without brackets
+    is_overridden: bool = False  # whether `columns` has given its unit
+
+    @property
+    def is_label(self) -> bool:
+        return self.is_layout and self.name != VALUE
 
     @property
     def label(self) -> str:
@@ -43,31 +51,20 @@ class Meaning:
         return label if self.position is None else f"{label}@{self.position!r}"
 
 
-def tidy(text: object) -> str:
-    """Without stray or invisible spaces. A spreadsheet's 1.0 is the label 1."""
-    text = f"{text:.15g}" if isinstance(text, float) else unicodedata.normalize("NFKC", str(text))
-    return " ".join(re.sub("[\u200b\ufeff]", "", text).split())
-
-
-def split_unit(header: str) -> tuple[str, str]:
-    """`T [degC]`, `P (bar)` and `t / min` have units, but `w[2]` has an index."""
-    match = _BRACKETED.fullmatch(header)
-    if match and (match[2] or not re.fullmatch(r"[\d, ]*", match[3] or match[4] or "")):
-        return match[1], (match[3] or match[4] or "").strip()
-    name, _, unit = header.partition(" / ")
-    return name, unit
-
-
 class Headers:
     """Without a process, any header means itself.
 
     Args:
         renamed: By header, what it stands for.
         time: The column of times, if that is not the model's continuous set.
+        given: The headers of a file that has none.
     """
 
-    def __init__(self, process: Process | None, renamed: Mapping[str, str], time: str | None) -> None:
-        self._process = process
+    def __init__(
+        self, process: Process | None, renamed: Mapping[str, str], time: str | None, given: Sequence[str]
+    ) -> None:
+        self._process, self.has_model, self.given = process, process is not None, given
+        self._meanings: dict[str, Meaning | None] = {}
         self.axis = process._axes[0].local_name if process and process._axes else None
         self.time = time or self.axis
         quantities = filter(is_public, process._description.quantities) if process else ()
@@ -88,18 +85,46 @@ class Headers:
     def hint(self, header: str) -> str:
         return suggest(split_unit(header)[0], self._names)
 
-    def model_unit(self, name: str) -> str:
+    def quantity(self, name: str) -> Quantity | None:
         process = self._process
-        known = process and (name == self.axis or process._matches(name))
-        return process._outputs(name, "")[0].unit if process and known else ""
+        return process._outputs(name, "")[0] if process and (name == self.axis or process._matches(name)) else None
+
+    def model_unit(self, name: str) -> str:
+        return quantity.unit if (quantity := self.quantity(name)) else ""
 
     def meaning(self, header: str) -> Meaning | None:
-        name, unit = split_unit(header)
-        for key, stated in ((header.casefold(), ""), (name.casefold(), unit)):
-            self._seen[key] = None
-            if key in self._renamed:
-                return replace(self._renamed[key], unit=self._renamed[key].unit or stated)
-        return self._stated(header)
+        if header not in self._meanings:
+            self._meanings[header] = self._mapped(header) or self._stated(header) or self._loosely_stated(header)
+        return self._meanings[header]
+
+    def _mapped(self, header: str) -> Meaning | None:
+        names = [
+            header,
+            split_unit(header)[0],
+            *(split.name for split in looser_splits(header) if is_usual(split.unit)),
+        ]
+        self._seen |= dict.fromkeys(name.casefold() for name in names)
+        name = next((name for name in names if name.casefold() in self._renamed), None)
+        if name is None or (name not in names[:2] and self._stated(header)):
+            return None
+        meaning = self._renamed[name.casefold()]
+        unit, remark = unit_in(header, self.model_unit(meaning.name)) if not meaning.is_label else ("", "")
+        if meaning.unit:
+            is_other = unit and not remark and differ(unit, meaning.unit)
+            remark = f"took it to be in {meaning.unit}, as `columns` says, and not in {unit}" if is_other else ""
+            return replace(meaning, remark=remark, is_overridden=True)
+        if not self.has_model and is_usual(unit):
+            remark = f"its unit is {unit}, which only a model would convert"
+        return replace(meaning, unit=unit, remark=remark, is_loose=name not in names[:2])
+
+    def _loosely_stated(self, header: str) -> Meaning | None:
+        for split in looser_splits(header) if self.has_model else ():
+            meaning = self._stated(f"{split.name} [{split.unit}]")
+            if meaning and not meaning.is_label:
+                target = self.model_unit(meaning.name)
+                if fits(split, target) or (is_usual(split.unit) and (split.is_marked or len(split.unit) > 1)):
+                    return replace(meaning, unit=split.unit, remark=remark_on(split), is_loose=True)
+        return None
 
     def require_renamed_seen(self, files: str) -> None:
         for key in self._renamed.keys() - self._seen.keys():

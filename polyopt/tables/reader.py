@@ -17,12 +17,14 @@ import pandas as pd
 from polyopt.errors import InputError, listing
 from polyopt.process.process import Process, require_process
 from polyopt.runtime.memory import rare_collections
+from polyopt.tables.cells import Sheet
 from polyopt.tables.choices import Choices, listed
-from polyopt.tables.convert import SheetReader
+from polyopt.tables.convert import read_sheet
+from polyopt.tables.header_rows import best_header
 from polyopt.tables.headers import EXPERIMENT
-from polyopt.tables.layout import best_header
+from polyopt.tables.magnitudes import about_sizes
 from polyopt.tables.numerals import is_number
-from polyopt.tables.sheets import Sheet, read_sheets
+from polyopt.tables.sheets import read_sheets
 
 Files = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -40,8 +42,9 @@ def read_table(
     day_first: bool | None = None,
     start: str | Mapping[str, str] | None = None,
     time: str | None = None,
+    names: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV or xlsx files, wide or long, into one table of numbers.
+    """Read CSV, text or xlsx files, as instruments, historians and people lay them out, into one table of numbers.
 
     Whatever was left out or had to be assumed gives a warning, and stands in the table's `attrs["notes"]`.
 
@@ -57,6 +60,7 @@ def read_table(
         day_first: Whether 03/04/2026 is in April, where the file does not show it.
         start: The timestamp at which time is zero; or one for each experiment, by name.
         time: The column of times, if that is not the model's continuous set. Its timestamps become days.
+        names: The headers of a file that has none, such as ["t [s]", "X"].
 
     Returns:
         A table indexed by the rows' numbers in their files. If it holds several experiments, the column
@@ -73,7 +77,9 @@ def read_table(
         [{'t': 30.0, 'T': 343.15, 'X': 0.31}]
     """
     process = process and require_process(process)
-    reader = TableReader(process, columns or {}, ignore, missing, sheet, decimal, encoding, day_first, start, time)
+    reader = TableReader(
+        process, columns or {}, ignore, missing, sheet, decimal, encoding, day_first, start, time, names
+    )
     table = reader.read(files)
     reader.finish()
     if reader.notes:
@@ -109,7 +115,7 @@ class TableReader(Choices):
             raise InputError("There is no file to read. Name at least one.")
         self.paths += paths
         with rare_collections():
-            tables = [(sheet, SheetReader(self, sheet).table()) for path in paths for sheet in self._sheets(path)]
+            tables = [(sheet, read_sheet(self, sheet)) for path in paths for sheet in self._sheets(path)]
         counts = Counter(name for _, table in tables for name in table[EXPERIMENT].unique())
         sources: dict[str, str] = {}
         for sheet, table in tables:
@@ -121,6 +127,7 @@ class TableReader(Choices):
             sources |= dict.fromkeys(names.values(), sheet.place)
         joined = pd.concat([table for _, table in tables]).rename_axis("row")
         joined = joined.drop(columns=EXPERIMENT) if len(sources) == 1 else joined
+        self.notes += about_sizes(joined, self.headers, listing(map(str, paths), 3))
         joined.attrs = {"notes": _Notes(self.notes), "sources": _Sources(sources)}
         return joined
 

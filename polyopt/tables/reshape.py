@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from polyopt.tables.headers import Meaning
 
 
-def widened(keys: pd.DataFrame, values: pd.Series, names: pd.Series) -> pd.DataFrame:
+def widened(keys: pd.DataFrame, values: np.ndarray, names: np.ndarray) -> pd.DataFrame:
     """From one value in each row. Rows with equal keys are joined, but replicates keep rows of their own."""
-    group = (
-        keys.groupby(list(keys), dropna=False, sort=False).ngroup() if len(keys.columns) else pd.Series(0, keys.index)
-    )
-    replicate = values.groupby([group, names]).cumcount()
-    row = keys.index.to_series().groupby([group, replicate]).transform("first")
-    wide = pd.DataFrame({"row": row.to_numpy(), "name": names.to_numpy(), "value": values.to_numpy()})
-    wide = wide.pivot(index="row", columns="name", values="value")[names.unique()]
-    return keys.loc[wide.index].join(wide).rename_axis(columns=None)
+    group = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
+    long = pd.DataFrame({"group": group, "name": names, "value": values, "place": np.arange(len(keys))})
+    long["replicate"] = long.groupby(["group", "name"]).cumcount()
+    long["place"] = long.groupby(["group", "replicate"])["place"].transform("first")
+    wide = long.pivot(index="place", columns="name", values="value")[long["name"].unique()]
+    return keys.iloc[wide.index].assign(**{name: wide[name].to_numpy() for name in wide})
 
 
 def along_axis(table: pd.DataFrame, sensors: Mapping[str, Meaning], axis: str, keys: list[str]) -> pd.DataFrame:

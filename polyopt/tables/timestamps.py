@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import re
 from collections.abc import Mapping, Sequence
 
@@ -11,10 +12,13 @@ import pandas as pd
 from polyopt.arrays import Floats
 from polyopt.errors import InputError
 from polyopt.runtime.host import ignored_warnings
+from polyopt.tables.cells import Cell
 from polyopt.tables.numerals import Place, is_flag
-from polyopt.tables.sheets import Cell
 
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+DAY = 86_400.0
+YEARS = 20  # times as long as by another order of the dates
+_ORDERS = ("dmy", "mdy", "ymd")
+_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([AaPp])\.?[Mm]\.?)?|(\d+):([0-5]\d[.,]\d+)")
 _EITHER_ORDER = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})\b(.*)")
 _DATE = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{1,2}[ -][^\W\d]{3,}\.?[ -]\d{2,4}|[^\W\d]{3,}\.? \d{1,2},? \d{4}")
 _ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|[-+]\d\d:?(\d\d)?)$")
@@ -24,10 +28,35 @@ def is_timestamp(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_CLOCK.fullmatch(cell) or _EITHER_ORDER.match(cell) or _DATE.match(cell))
 
 
+def joined(dates: Sequence[Cell], clocks: Sequence[Cell]) -> list[Cell] | None:
+    """A column of dates and one of clock times as one; None if they are no such pair. A blank date is the one above."""
+    days = [re.sub(r"[T ]00:00(:00)?$", "", str(cell)) for cell in dates]
+    is_pair = all(not day or (is_timestamp(day) and ":" not in day) for day in days) and all(
+        not cell or _CLOCK.fullmatch(str(cell)) for cell in clocks
+    )
+    if not (is_pair and days[0]):
+        return None
+    filled = pd.Series([day or None for day in days], dtype=object).ffill()
+    return [f"{day} {clock}" if clock else "" for day, clock in zip(filled, clocks, strict=True)]
+
+
+def is_clock_format(unit: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(h+|hr|m+|min)(:(m+|min|s+|sec))+(\.\w+)?|[dmy]{1,4}([-./][dmy]{1,4}){2}.*", unit))
+
+
 def elapsed_seconds(
-    cells: Sequence[Cell], experiments: Sequence[str], starts: Mapping[str, str], day_first: bool | None, place: Place
-) -> tuple[Floats, str]:
-    """Also a remark on where time starts. An experiment that is not in `starts` begins at its first timestamp."""
+    cells: Sequence[Cell],
+    experiments: Sequence[str],
+    starts: Mapping[str, str],
+    day_first: bool | None,
+    unit: str,
+    place: Place,
+) -> tuple[Floats, list[str]]:
+    """Also remarks on how they were read. An experiment that is not in `starts` begins at its first timestamp.
+
+    Args:
+        unit: From the header. It may tell the format, as `mm:ss` and `yy-mm-dd` do.
+    """
     texts = ["" if isinstance(cell, str) and is_flag(cell) else cell for cell in cells] + list(starts.values())
 
     def named(i: int) -> str:
@@ -44,47 +73,110 @@ def elapsed_seconds(
                 f"{named(i)}: {texts[i]!r} is not a time like {texts[filled[0]]!r}. Write all alike, with or without "
                 "a date and a time zone."
             )
-    groups, results = pd.Series(experiments), []
-    for order in _possible_orders(list(map(str, texts)), day_first, named):
-        seconds = _clock_seconds(texts) if is_clock else _date_seconds(texts, order, named)
+    groups, remarks = pd.Series(experiments), list[str]()
+
+    def elapsed(seconds: Floats) -> Floats:
         own = pd.Series(seconds[: len(cells)])
         origins = groups.map(dict(zip(starts, seconds[len(cells) :], strict=True))).astype(float)
-        results.append((own - origins.fillna(0.0 if is_clock else own.groupby(groups).transform("min"))).to_numpy())
-    if not np.array_equal(results[0], results[-1], equal_nan=True):
-        raise InputError(
-            f"{named(filled[0])}: in {texts[filled[0]]!r} the day may come before the month or after it. Say which, "
-            "with day_first."
+        if is_clock:
+            own = _past_midnight(own, origins, groups, place, remarks)
+        return (own - origins.fillna(0.0 if is_clock else own.groupby(groups).transform("min"))).to_numpy()
+
+    in_minutes = bool(re.fullmatch(r"(?i)(m+|min)(:(s+|sec)(\.\w+)?|s|utes?|\.)?|s|sec", unit)) and unit != "mm"
+    if is_clock:
+        result: Floats | None = elapsed(_clock_seconds(texts, in_minutes))
+    else:
+        orders = _possible_orders(list(map(str, texts)), day_first, unit.lower(), named)
+        result = _settled({order: elapsed(_date_seconds(texts, order, named)) for order in orders}, remarks)
+    if result is None:
+        first = f"{named(filled[0])}: in {texts[filled[0]]!r}"
+        if "ymd" in orders:
+            raise InputError(f"{first} the year may come first or last. Write it in full, or say day_first.")
+        raise InputError(f"{first} the day may come before the month or after it. Say which, with day_first.")
+    if not set(experiments) <= set(starts):
+        parts = "minutes:seconds" if in_minutes and str(texts[filled[0]]).count(":") == 1 else "hours:minutes"
+        origin = f"0:00, as {parts}" if is_clock else "each experiment's first timestamp"
+        remarks.insert(0, f"counted time from {origin}; `start` sets another origin")
+    return result, remarks
+
+
+def _past_midnight(
+    seconds: pd.Series, origins: pd.Series, groups: pd.Series, place: Place, remarks: list[str]
+) -> pd.Series:
+    """A clock that falls back by over half a day has passed midnight."""
+    before = seconds.groupby(groups).ffill().groupby(groups).shift().fillna(origins)
+    is_next_day = (before - seconds > DAY / 2) & (before < DAY)
+    for i in np.flatnonzero(is_next_day)[:1]:
+        remarks.append(f"took the clock to pass midnight before {place(int(i)).rpartition(', ')[2]}")
+    for i in np.flatnonzero((seconds < before) & ~is_next_day)[:1]:
+        remarks.append(
+            f"the clock goes back in {place(int(i)).rpartition(', ')[2]}; if a day has passed, add the dates"
         )
-    if set(experiments) <= set(starts):
-        return results[0], ""
-    origin = "0:00, as hours:minutes" if is_clock else "each experiment's first timestamp"
-    return results[0], f"counted time from {origin}; `start` sets another origin"
+    return seconds + DAY * is_next_day.groupby(groups).cumsum()
 
 
-def _possible_orders(texts: Sequence[str], day_first: bool | None, place: Place) -> list[bool]:
+def _possible_orders(texts: Sequence[str], day_first: bool | None, unit: str, place: Place) -> list[str]:
+    """Of day, month and year."""
     dates = {i: match for i, text in enumerate(texts) if (match := _EITHER_ORDER.match(text))}
-    orders = [True, False] if day_first is None else [day_first]
+    stated = "".join(dict.fromkeys(re.findall("[dmy]", unit.partition(" ")[0]))) if is_clock_format(unit) else ""
+    orders = [stated] if stated in _ORDERS else list(_ORDERS)
+    if day_first is not None:
+        orders = ["dmy" if day_first else "mdy"]
     for i, match in dates.items():
-        orders = [order for order in orders if int(match[2 if order else 1]) <= 12]
+        orders = [order for order in orders if _is_date(match, order)]
         if not orders:
             raise InputError(
-                f"{place(i)}: {texts[i]!r} has its day and month in another order than the rest, or day_first."
+                f"{place(i)}: {texts[i]!r} is no date, or has its day and month in another order than the rest, or "
+                "day_first."
             )
+    if len(orders) > 1 and orders[-1] == "ymd" and not any(match[0][2] == "-" for match in dates.values()):
+        return [*orders[:-1], "ymd?"]
     return orders if dates else orders[:1]
 
 
-def _clock_seconds(texts: Sequence[Cell]) -> Floats:
-    parts = [match.groups("0") if (match := _CLOCK.fullmatch(str(text))) else ["nan"] * 3 for text in texts]
-    return np.array([[float(part.replace(",", ".")) for part in own] for own in parts]) @ [3600.0, 60.0, 1.0]
+def _is_date(match: re.Match[str], order: str) -> bool:
+    day, month, year = (match[1 + order.index(part)] for part in "dmy")
+    if len(year) < 2 or len(day) > 2 or not 1 <= int(month) <= 12:
+        return False
+    return 1 <= int(day) <= calendar.monthrange(2000 + int(year) % 400, int(month))[1]
 
 
-def _date_seconds(texts: Sequence[Cell], day_first: bool, place: Place) -> Floats:
+def _settled(readings: dict[str, Floats], remarks: list[str]) -> Floats | None:
+    """The elapsed times, if the orders agree on them. An order in which a run takes years, for days, is none."""
+    first, unlikely = readings.get("ymd", readings.get("ymd?")), readings.pop("ymd?", None)
+    others = [own for order, own in readings.items() if order != "ymd"]
+    if first is not None and others:
+        span, spans = np.nanmax(np.abs(first)), [np.nanmax(np.abs(own)) for own in others]
+        if min(spans) > max(YEARS * span, 300 * DAY):
+            remarks.append("took the year to come first")
+            return first
+        if unlikely is not None or span > max(YEARS * max(spans), 300 * DAY):
+            readings.pop("ymd", None)
+    one, *rest = readings.values()
+    return one if all(np.array_equal(one, other, equal_nan=True) for other in rest) else None
+
+
+def _clock_seconds(texts: Sequence[Cell], in_minutes: bool) -> Floats:
+    """`in_minutes` says that two parts are minutes and seconds."""
+
+    def seconds(text: Cell) -> float:
+        if not (match := _CLOCK.fullmatch(str(text).replace(",", "."))):
+            return np.nan
+        if match[5] or (in_minutes and not match[3] and not match[4]):
+            return 60 * float(match[5] or match[1]) + float(match[6] or match[2])
+        hours = int(match[1]) % 12 + 12 * (match[4].lower() == "p") if match[4] else float(match[1])
+        return 3600 * hours + 60 * float(match[2]) + float(match[3] or 0)
+
+    return np.array([seconds(text) for text in texts])
+
+
+def _date_seconds(texts: Sequence[Cell], order: str, place: Place) -> Floats:
     def in_iso_order(text: str) -> str:
         match = _EITHER_ORDER.match(text)
         if not match:
             return text
-        day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-        return f"{match[3] if len(match[3]) == 4 else '20' + match[3]}-{month:0>2}-{day:0>2}{match[4]}"
+        day, month, year = (match[1 + order.index(part)] for part in "dmy")
+        return f"{year if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2}{match[4]}"
 
     with ignored_warnings():
         stamps = pd.to_datetime([in_iso_order(str(text)) for text in texts], format="mixed", errors="coerce", utc=True)

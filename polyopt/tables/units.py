@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import re
-import unicodedata
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from polyopt.errors import InputError
+from polyopt.tables import spelling
 
-_TEMPERATURE = re.compile(r"(?:°|o|deg(?:rees?)?\.?)? ?([CF])(?:elsius|ahrenheit)?", re.IGNORECASE)
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 
 
@@ -30,40 +30,32 @@ def _registry() -> Any:
     import pint  # slow to import
 
     registry: Any = pint.UnitRegistry(on_redefinition="ignore")
-    # Gauge pressures count from one standard atmosphere.
-    for definition in (
-        "barg = bar; offset: 1.01325",
-        "psig = psi; offset: 14.695948775513",
-        "bara = bar",
-        "psia = psi",
-    ):
+    for definition in spelling.DEFINITIONS:
         registry.define(definition)
     return registry
 
 
+@lru_cache(maxsize=4096)
 def _parsed(text: str) -> Any:
     """None if pint does not know it."""
-    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("·", " ").strip()
-    text = re.sub(r"^(wt|mol|mass|vol)\.?[ -]?%$", "%", text)
-    text = re.sub(r"\bkDa\b", "(kg/mol)", re.sub(r"\bDa\b", "(g/mol)", text))
-    if temperature := _TEMPERATURE.fullmatch(text):
-        text = f"deg{temperature[1].upper()}"
-    text = re.sub(r"(?<=[^\W\d_])(-?\d)\b", r"**\1", text).replace("^", "**")
-    if len(text) > 60 or re.search(r"[\d)]\s*\*\*.*[\d)]\s*\*\*|\d{3}", text):  # pint would evaluate any power
+    if len(text) > 60:
+        return None
+    text = spelling.for_pint(text)
+    if re.search(r"[\d)]\s*\*\*.*[\d)]\s*\*\*|\d{3}", text):  # pint would evaluate any power
         return None
     try:
-        return _registry().parse_units("" if text in ("-", "1", "\u2013", "fraction") else text)
+        return _registry().parse_units(text)
     except Exception:  # pint's parser raises many kinds
         return None
 
 
 def _readings(text: str) -> list[Any]:
-    """As it is written, and then in one letter case."""
-    return [unit for spelling in (text, text.lower(), text.upper()) if (unit := _parsed(spelling)) is not None]
+    """As it is written, and then as it may be meant."""
+    return [unit for own in (text, *spelling.other_readings(text)) if (unit := _parsed(own)) is not None]
 
 
 def is_unit(text: str) -> bool:
-    return bool(_readings(text))
+    return bool(spelling.ambiguity(text) or _readings(text))
 
 
 def are_alike(source: str, target: str) -> bool:
@@ -73,15 +65,28 @@ def are_alike(source: str, target: str) -> bool:
 
 def differ(one: str, other: str) -> bool:
     """Whether both are units, and a number changes between them."""
-    if not (is_unit(one) and is_unit(other)):
+    if one == other or not (_readings(one) and _readings(other)):
         return False
     return not are_alike(one, other) or abs(conversion(one, other, "")(1.0) - 1) > 1e-12
 
 
-def conversion(source: str, target: str, what: str) -> Conversion:
-    """From the user's unit to the model's."""
+def basis_of(unit: str, meaning: str) -> str | None:
+    """Whether a share in the model is by mass, mole or volume, if it says so."""
+    return spelling.basis_of_unit(unit) or spelling.basis_of_meaning(meaning)
+
+
+def conversion(source: str, target: str, what: str, meaning: str = "") -> Conversion:
+    """From the user's unit to the model's. The `meaning` of a share may tell whether it is by mass or by mole."""
     if source == target:
         return Conversion()
+    if reason := spelling.ambiguity(source):
+        raise InputError(f"{what}: {source!r} is ambiguous: {reason}.")
+    given, needed = spelling.basis_of_unit(source), basis_of(target, meaning)
+    if given and needed and given != needed:
+        raise InputError(
+            f"{what}: {source!r} is a share by {given}, but the model's is one by {needed}. Convert the values, or "
+            f"give the model an Expression for the share by {given}."
+        )
     wanted = _parsed(target)
     if wanted is None:
         raise InputError(f"{what}: the model's unit {target!r} is not known, so {source!r} cannot be converted to it.")
@@ -91,14 +96,22 @@ def conversion(source: str, target: str, what: str) -> Conversion:
     for unit in known:
         if unit.dimensionality == wanted.dimensionality:
             zero, one = (float(_registry().Quantity(x, unit).to(wanted).magnitude) for x in (0.0, 1e6))
-            return Conversion(float(f"{(one - zero) / 1e6:.15g}"), zero)
+            factor = (one - zero) / 1e6
+            if {"turns_per_minute"} & {str(unit), str(wanted)} and "radian" in f"{unit} {wanted}":
+                factor *= (2 * math.pi) ** (1 if "radian" in str(wanted) else -1)
+            return Conversion(float(f"{factor:.15g}"), zero)
+    if "normal_" in str(known[0]):
+        raise InputError(
+            f"{what}: {source!r} is an amount of gas, but the model's unit is {target!r}. Convert the values with the "
+            "gas's molar mass, or its temperature and pressure."
+        )
     raise InputError(
         f"{what}: {source!r} has the dimension {known[0].dimensionality}, but the model's unit {target!r} has "
         f"{wanted.dimensionality}. Correct the unit or the name."
     )
 
 
-def in_unit(value: float | str, target: str, what: str, *, difference: bool = False) -> float:
+def in_unit(value: float | str, target: str, what: str, *, difference: bool = False, meaning: str = "") -> float:
     """A number as it is, or a text such as "70 degC" in the model's unit."""
     if not isinstance(value, str):
         return value
@@ -111,4 +124,4 @@ def in_unit(value: float | str, target: str, what: str, *, difference: bool = Fa
         raise InputError(
             f"{what}: the model states no unit here, so {value!r} cannot be converted. Give a plain number."
         )
-    return float(conversion(match[2] or target, target, what)(float(match[1]), difference=difference))
+    return float(conversion(match[2] or target, target, what, meaning)(float(match[1]), difference=difference))

@@ -9,7 +9,7 @@ import pytest
 import polyopt as po
 from polyopt.measurements import experiment
 from polyopt.study import commands
-from polyopt.tables import convert
+from polyopt.tables import columns
 
 
 def write_runs(path, count):
@@ -42,7 +42,7 @@ def test_mixed_rows_go_to_their_experiments_in_order():
     ("limit", "most", "later_step", "message"),
     [
         ("MOST_RUNS", 6, (po.Experiment, "from_table"), "5 experiments, but got 6"),
-        ("MOST_VALUES", 18, (convert, "read_numbers"), "17 values"),
+        ("MOST_VALUES", 18, (columns, "read_numbers"), "17 values"),
     ],
 )
 def test_too_many_data_are_refused_before_the_slow_step(tmp_path, monkeypatch, limit, most, later_step, message):

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import polyopt as po
-from polyopt.tables import sheets
+from polyopt.tables import cells as limits
 
 REACTOR = po.models.mma()
 CLEAN = pd.DataFrame(
@@ -102,8 +102,7 @@ def test_each_form_gives_the_clean_table(tmp_path, form):
         ("t,X,x\n1,2,3\n", "both mean 'X'", None),
         ("t,X\n1,0,5\n", "row 2 has more cells", None),
         ('t,X,Note\n1,2,"open\n3,4,shut\n', "row 2: a quotation mark is not closed", None),
-        ("1,2\n3,4\n", "no row of column names", None),
-        ("run,t,X\nA,1,2\nTotal,1,2\n", "looks like a summary", None),
+        ("1,2\n3,4\n", "no row of column names", {"names": ["t", "X"]}),
         ("", "is empty", None),
         (b"\xd0\xcf\x11\xe0", "Save it as xlsx", None),
         (b"PK\x03\x04 cut off", "is damaged", None),
@@ -158,7 +157,7 @@ def test_a_historian_s_row_becomes_a_profile_along_the_reactor(tmp_path):
 
 
 def test_too_large_a_file_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(sheets, "MOST_CELLS", 10)
+    monkeypatch.setattr(limits, "MOST_CELLS", 10)
     for content in (TEXT, workbook(data=ROWS)):
         with pytest.raises(po.InputError, match="too large"):
             read(tmp_path, content)
