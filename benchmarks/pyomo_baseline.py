@@ -37,7 +37,7 @@ def pyomo_block(names, mesh):
     with (
         mock.patch.object(pyo, "ConcreteModel", Model),
         mock.patch("polyopt.models._ldpe.zone.ContinuousSet", lambda **_: ContinuousSet(initialize=next(edges))),
-        mock.patch("polyopt.models._ldpe.reactor.Process", lambda model: model),  # polyopt's reading is not timed
+        mock.patch.object(po.Process, "_remembered", lambda model, _: model),  # polyopt's reading is not timed
     ):
         m = po.models.ldpe()
     m.del_component("scaling_factor")

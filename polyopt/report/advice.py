@@ -15,6 +15,9 @@ _MORE_DATA = (
 # What undermines the answer itself comes before what undermines its intervals.
 CURES = {
     "Left out, as they cannot be solved": "Check the conditions and units of the experiments that were left out.",
+    "lie orders of magnitude from the model": (
+        "Compare those columns' units with the model's, as `polyopt check` shows them. If they agree, start nearer."
+    ),
     "The time limit ended": "Raise `time_limit`, to let the search finish.",
     "This is not the best optimum": "Fit again, starting from the better value that the warning names.",
     "The second-order check failed": _SEARCH,

@@ -61,6 +61,14 @@ def test_a_fit_keeps_its_best_optimum_and_warns(monkeypatch, clock, search):
     assert fit.conditions() == pytest.approx(whole.conditions(), rel=1e-4)
 
 
+def test_profiles_get_the_time_that_the_fit_has_left(clock):
+    run = po.Experiment({"t": [0.8, 0.9, 1.0], "x": [0.11, 0.05, 0.06]})
+    free, limited = (po.fit(DECAY, run, {"k": 1.0}, {"x": 0.05}, time_limit=limit) for limit in (None, 1e4))
+    clock.pace = 1e5
+    assert free.parameters["note"].item() == "from the profile likelihood"
+    assert limited.parameters["note"].item() == "may be wider above"
+
+
 def test_a_recipe_keeps_the_best_of_its_search_or_raises(monkeypatch, clock):
     arguments, goal = (LAG, {"u": po.Control(0.5, 0, 2)}), {"maximize": "y", "duration": 1.0, "time_limit": 1e4}
     runs_out_after(monkeypatch, clock, PolicySearch, "run")

@@ -36,6 +36,7 @@ from polyopt.solvers.information import Unit
 
 MOST_ELEMENTS = 4_000  # in one run
 MOST_REFINEMENTS = 10
+MANY_BLOCKS = 20  # beyond which one that has been replaced must give its memory back
 HUGE = 20_000  # variables
 UNMOVED = 1e-3  # of a variable's size
 CORRECTABLE = 1e-2  # of an output's size: a prediction that is further off has doubtful derivatives too

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from polyopt.arrays import Floats
-from polyopt.estimation.problem.block import RunBlock
+from polyopt.estimation.problem.block import MANY_BLOCKS, RunBlock
 from polyopt.estimation.problem.iterate import Iterate
 from polyopt.measurements.memory import MOST_ENTRIES, Series, estimate_time
 from polyopt.measurements.noise import Estimated
@@ -45,7 +45,11 @@ def reweighted(iterate: Iterate, settled: float) -> Iterate | None:
         runs, estimate = Variances(runs, sizes).estimate(np.concatenate(misfits), shares, problem.loss.is_robust)
     if max(map(_change, runs, problem.runs)) < settled:
         return None
-    blocks = [block.for_run(run) for block, run in zip(blocks, runs, strict=True)]
+    old, blocks = blocks, []
+    for block, run in zip(old, runs, strict=True):
+        blocks.append(block.for_run(run))
+        if len(old) > MANY_BLOCKS:
+            block.release(wholly=True)
     return Iterate(problem.varied(runs=runs, noise_estimate=estimate, correlation_times=times), blocks)
 
 

@@ -31,6 +31,7 @@ from polyopt.estimation.results.summary import (
     headlines,
     interval_warnings,
     summarise,
+    unit_warnings,
     verdict,
     warnings_of,
 )
@@ -111,6 +112,7 @@ class Fit(Result):
         self._estimates = Estimates(optimum, self._refit)
         self._precision, parameters = self._estimates.precision, self._estimates.order
         self.skipped, self._is_cut_short = list(skipped), search.is_cut_short
+        self._far_at_start = search.far_at_start
         self.sum_of_squares = iterate.sum_of_squares
         self.dof = problem.dof
         self.converged = True
@@ -292,7 +294,8 @@ class Fit(Result):
     @cached_property
     def warnings(self) -> list[str]:
         """What to know before relying on the estimates, in plain words."""
-        estimates = warnings_of(self._optima, self.parameters, self.lack_of_fit)
+        estimates = unit_warnings(self._iterate, self._far_at_start)
+        estimates += warnings_of(self._optima, self.parameters, self.lack_of_fit)
         estimates += interval_warnings(
             self._problem, self._estimates.checked_ends(), diagnostics.serial_correlations(self._scored)
         )

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from polyopt.errors import counted, listing
+from polyopt.estimation.problem.iterate import Iterate
 from polyopt.estimation.problem.problem import FitProblem
+from polyopt.estimation.problem.sizes import far_columns
 from polyopt.estimation.results.diagnostics import understatement
 from polyopt.estimation.results.ends import Ends
 from polyopt.estimation.results.goodness import LackOfFit
@@ -95,6 +97,13 @@ def warnings_of(optima: Optima, parameters: pd.DataFrame, test: LackOfFit | None
             "data are free of noise, give that sigma as a number; the intervals are too narrow."
         )
     return warnings
+
+
+def unit_warnings(iterate: Iterate, at_start: Mapping[str, float]) -> list[str]:
+    at_end = far_columns(iterate, is_start=False)
+    far, when = (at_end, "even as fitted") if at_end else (at_start, "at the start values")
+    ratios = listing(f"{name} ({ratio:.2g} times)" for name, ratio in far.items())
+    return [f"The data lie orders of magnitude from the model {when}: {ratios}. Check their units."] if far else []
 
 
 def interval_warnings(problem: FitProblem, ends: Mapping[int, Ends], correlations: Mapping[str, float]) -> list[str]:

@@ -221,7 +221,9 @@ def _coincide(first: Optimum, second: Optimum) -> bool:
     return not (apart & ~first.determinacy.loose & ~second.determinacy.loose).any()
 
 
-def _from_start(context: tuple[FitProblem, Mesh, Any], start: tuple[int, Floats]) -> tuple[Optimum | SolveError, Effort]:
+def _from_start(
+    context: tuple[FitProblem, Mesh, Any], start: tuple[int, Floats]
+) -> tuple[Optimum | SolveError, Effort]:
     (problem, mesh, solver), (number, point) = context, start
     local = LocalSearch(problem.started_at(point) if number else problem, mesh, solver, Progress(False))
     try:

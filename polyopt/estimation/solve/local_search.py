@@ -10,6 +10,7 @@ import numpy as np
 from polyopt.errors import SolveError, listing
 from polyopt.estimation.problem.block import RunBlock
 from polyopt.estimation.problem.iterate import Iterate
+from polyopt.estimation.problem.sizes import far_columns
 from polyopt.estimation.solve.convergence import LARGEST_BIAS, Convergence, Stalled
 from polyopt.estimation.solve.determinacy import Determinacy
 from polyopt.estimation.solve.operations import Operations
@@ -55,8 +56,11 @@ class LocalSearch(Operations):
             blocks = start.make()
             if blocks is None:
                 continue
+            first = strategy.first_iterate(blocks)
+            if self.starts == 1:
+                self.far_at_start = far_columns(first, is_start=True)
             try:
-                optimum = self._from(start, strategy.first_iterate(blocks))
+                optimum = self._from(start, first)
             except Stalled as failure:
                 failures.append(failure.with_traceback(None))
                 strategy.stalled = failure.iterate

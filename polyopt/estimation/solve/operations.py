@@ -37,7 +37,7 @@ FEWEST_PASSES = 60  # that a solve may take, whatever is left of the budget
 ROUGH_STEP, FINEST_STEP = 1.0, 1e-8
 NEAR_ENOUGH = 0.05  # where only the sum of squares matters, which is then 0.0025 too high at most
 
-Effort = tuple[Counter[str], int, int, str]
+Effort = tuple[Counter[str], int, int, str, dict[str, float]]
 
 
 @dataclass
@@ -60,6 +60,7 @@ class Operations:
     descents: int = 0  # starts that SciPy's trust-region steps have made
     starts: int = 0
     doubt: str = ""  # why an optimum called for other starts
+    far_at_start: dict[str, float] = field(default_factory=dict)  # as `far_columns` gives them
     is_cut_short: bool = False  # by the time limit
     has_handed_over: bool = False  # to IPOPT, far from the optimum
     is_wary: bool = False
@@ -72,11 +73,12 @@ class Operations:
 
     @property
     def effort(self) -> Effort:
-        return self.steps, self.descents, self.starts, self.doubt
+        return self.steps, self.descents, self.starts, self.doubt, self.far_at_start
 
     def add(self, effort: Effort) -> None:
         """That of another search."""
-        steps, descents, starts, doubt = effort
+        steps, descents, starts, doubt, far = effort
+        self.far_at_start = self.far_at_start if self.starts else far
         self.steps, self.doubt = self.steps + steps, self.doubt or doubt
         self.descents, self.starts = self.descents + descents, self.starts + starts
 

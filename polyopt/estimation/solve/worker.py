@@ -16,7 +16,7 @@ from polyopt.collocation.error import MeshError
 from polyopt.collocation.mesh import Mesh
 from polyopt.collocation.square import Singular
 from polyopt.errors import SolveError
-from polyopt.estimation.problem.block import RunBlock
+from polyopt.estimation.problem.block import MANY_BLOCKS, RunBlock
 from polyopt.estimation.problem.problem import FitProblem
 from polyopt.estimation.solve import starts
 from polyopt.estimation.solve.replay import Agreement, remeshed, replay
@@ -26,7 +26,6 @@ from polyopt.solvers.schur import Quadratic
 
 WORTH_A_THREAD = 1_500  # variables in a block
 MOST_CHORD_STEPS = 8
-MANY_BLOCKS = 20
 Answer = TypeVar("Answer")
 
 

@@ -26,7 +26,7 @@ def test_a_multistart_lists_the_minima_that_a_scan_finds():
     nearest = np.abs(fit.optima["omega"].to_numpy()[:, None] - minima)
     assert nearest.min(axis=1).max() < 1e-3
     assert len(set(nearest.argmin(axis=1))) == len(fit.optima) > 3
-    assert fit.optima["starts"].sum() == 20
+    assert fit.optima["starts"].sum() == 20 <= fit.statistics["starts"]
     assert fit.optima.equals(fit_wave(po.Multistart(20)).optima)
 
 
