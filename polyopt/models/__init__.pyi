@@ -19,6 +19,9 @@ from ._styrene import styrene as styrene
 from ._surrogates import neural_network as neural_network
 from ._surrogates import transfer_function as transfer_function
 from .schemes.inputs import Arrhenius as Arrhenius
+from .schemes.inputs import Chains as Chains
 from .schemes.inputs import Step as Step
 from .schemes.reactor import from_scheme as from_scheme
 from .schemes.scheme import Scheme as Scheme
+from .sec.detector import SEC as SEC
+from .sec.flory import flory_sites as flory_sites

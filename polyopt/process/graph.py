@@ -73,6 +73,7 @@ class Quantity(Unchanging):
     scale: float | None = None  # typical size
     unit: str = ""
     doc: str = ""
+    abscissa: float | None = None  # where it lies on a curve that its component's members make up
     state: Quantity | None = None  # what a derivative or an initial value belongs to
     derivative: Quantity | None = None
     initial: Quantity | None = None

@@ -46,7 +46,7 @@ class Step:
         kind: Such as "propagation". docs/how-to/schemes.md lists the kinds, and the form of reaction that each takes.
         reaction: In the scheme's names, such as "R + M -> R".
         rate: Its constant, in mol, L and the scheme's time unit: a number, or a formula of the scheme's constants,
-            the concentrations, T and X.
+            the concentrations, T, X and DPn.
         efficiency: Of a decomposition; a number or a formula.
         order: Of a self-initiation in the monomer; by default the number of molecules that it takes.
         fragment: The length of a scission's second product.
@@ -69,3 +69,29 @@ class Step:
     fragment: int | None = None
     shortest: tuple[int, int] | None = None
     heat: str | float | None = None
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Chains in a charge or a feed that have a length already: a macro-initiator, or a monomer of step growth.
+
+    Attributes:
+        concentration: Of the chains, mol/L.
+        length: Their number-average count of monomer units.
+        dispersity: 1 if all are equally long. Otherwise it is at least Poisson's 1 + 1/length, and the lengths have a
+            negative binomial distribution, which for long chains is that of Schulz and Zimm.
+        monomer: Of which they are made, if the scheme has several.
+
+    Examples:
+        >>> from polyopt.models import Chains, Scheme, Step, from_scheme
+        >>> living = Scheme({"M": 100}, ["R"], [Step("propagation", "R + M -> R", 1)])
+        >>> batch = from_scheme(living, charge={"M": 1, "R": Chains(0.01, length=50, dispersity=1.1)})
+        >>> po.simulate(batch, [0, 2000], outputs=["X", "DPn"]).round(2).values.tolist()
+        [[0.0, 50.0], [1.0, 150.0]]
+    """
+
+    concentration: float
+    length: float
+    _: KW_ONLY
+    dispersity: float = 1.0
+    monomer: str | None = None

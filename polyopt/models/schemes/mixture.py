@@ -1,4 +1,4 @@
-"""A scheme's variables, rates and outputs in a Pyomo model, for one well-mixed place or several."""
+"""A scheme's variables and rates in a Pyomo model, for one well-mixed place or several."""
 
 from __future__ import annotations
 
@@ -10,10 +10,12 @@ import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
 from polyopt.errors import InputError
-from polyopt.models.schemes.balances import ORDERS, PRIMARY, Factor, Key, Product
+from polyopt.models.schemes.balances import GROWN, ORDERS, PRIMARY, Key
+from polyopt.models.schemes.chain_changes import Factor, Product
 from polyopt.models.schemes.formulas import evaluate
 from polyopt.models.schemes.inputs import Arrhenius
 from polyopt.models.schemes.scheme import Scheme
+from polyopt.models.schemes.supplies import Supply
 
 R = 8.314462618e-3  # kJ/(mol K)
 WORK = 1e-4  # kJ/mol for each bar cm3/mol
@@ -35,29 +37,59 @@ _MEANINGS = {
     "A": "Small radicals",
     "R": "Moments of the live chains",
     "D": "Moments of the dead chains",
+    "P": "Moments of the dormant chains",
+    "J": "Moments of",
 }
+Rate = Callable[[Key, Place], Any]
+Content = Callable[[Key, Supply], float]  # how much of a state one mole of a supply brings
 
 
 class Contents:
     """Every component is indexed by `sets`: the axis, and the tanks if there are several.
 
+    Args:
+        supplies: Of the charge and all feeds.
+        held: The concentrations that are inputs.
+
     Attributes:
         flowing: The keys that are states, and so follow the reactor's flows.
+        polymer: The kinds of chain that the averages cover.
     """
 
-    def __init__(self, m: Any, scheme: Scheme, sets: Sequence[Any], quasi_steady: bool) -> None:
+    def __init__(
+        self,
+        m: Any,
+        scheme: Scheme,
+        sets: Sequence[Any],
+        quasi_steady: bool,
+        supplies: Sequence[Supply],
+        held: Mapping[str, float],
+    ) -> None:
         self._m, self._scheme, self._sets, self._balances = m, scheme, sets, scheme._balances
-        self._chains = scheme._named("D") if quasi_steady else scheme._named("D") + scheme._named("R")
+        self._brief = scheme._named("R", "A") if quasi_steady else []
+        self.polymer = [name for role in "DRPJ" for name in scheme._named(role) if name not in self._brief]
         self.flowing: list[Key] = []
         self._steady: list[Key] = []
-        for name in scheme._named("M", "S", "A", "R", "D"):
-            role = scheme._roles[name]
-            members = list(ORDERS) if role in "RD" else None
-            self._variable(name, members, f"{_MEANINGS[role]} {name}", quasi_steady and role in "RA")
+        self._rules: dict[str, tuple[Rate, Content]] = {}
+        # Where chains are put in or wait their turn, many have the length 0, which no instrument sees.
+        self.counts_grown = bool(scheme._named("P")) or any(supply.is_chain for supply in supplies)
+        for name in scheme._named("M", "S", "A"):
+            meaning = f"{_MEANINGS[scheme._roles[name]]} {name}"
+            if name in held:
+                self.add(name, pyo.Param(*sets, default=float(held[name]), mutable=True, doc=f"{meaning} [mol/L]"))
+            else:
+                self.variable(name, None, meaning, name)
+        for name in self._balances.chains:
+            self.variable(name, list(ORDERS), f"{_MEANINGS[scheme._roles.get(name, 'J')]} {name}", name)
         for name, meaning in _COUNTS.items():
             counted: list[Any] = [key[1] for key in self._balances.rates if isinstance(key, tuple) and key[0] == name]
             if counted := list(scheme.monomers) if name == "bound" else counted:
-                self._variable(name, counted, meaning, False)
+                self.variable(name, counted, meaning)
+        if charged := list(dict.fromkeys(supply.monomer for supply in supplies if supply.length)):
+            self.variable("charged", charged, "Monomer units that came as chains")
+        for name in self._balances.chains if self.counts_grown else ():
+            rate = lambda _, place, name=name: self._sum(self._balances.rates.get((GROWN, name), {}), place)  # noqa: E731
+            self.variable(f"{GROWN}_{name}", None, f"Chains {name} that are longer than 0", name, rate)
 
     def add(self, name: str, component: Any) -> Any:
         if hasattr(self._m, name):
@@ -72,22 +104,45 @@ class Contents:
         size, more = len(self._sets), [] if members is None else [list(members)]
         return self.add(name, pyo.Expression(*self._sets, *more, rule=lambda _, *i: rule(i[:size], *i[size:]), doc=doc))
 
-    def _variable(self, name: str, members: list[Any] | None, meaning: str, is_steady: bool) -> None:
+    def variable(
+        self,
+        name: str,
+        members: list[Any] | None,
+        meaning: str,
+        subject: str = "",
+        rate: Rate | None = None,
+        content: Content | None = None,
+    ) -> None:
+        """It is a state, unless it describes a `subject` that is quasi-steady."""
+        role, is_steady = self._scheme._roles.get(subject, "J" if subject else ""), subject in self._brief
+        # Only a species or an implicit moment has a bound: a state's polynomial may dip just below zero.
+        is_bounded = name == subject and (is_steady or role in ("M", "S"))
         more = [] if members is None else [members]
-        # Only a species or an implicit variable has a bound: a moment's polynomial may dip just below zero.
-        is_bounded = is_steady or self._scheme._roles.get(name) in ("M", "S")
         variable = self.add(
             name, pyo.Var(*self._sets, *more, bounds=(0 if is_bounded else None, None), doc=f"{meaning} [mol/L]")
         )
         (self._steady if is_steady else self.flowing).extend(
             [name] if members is None else [(name, i) for i in members]
         )
-        if self._scheme._roles.get(name) in ("R", "A", "D"):  # at first too few for an absolute tolerance of their own
+        self._rules[name] = rate or self._reaction_rate, content or self._content
+        if role in ("R", "A", "D", "J") and (is_steady or not content):  # at first too few for a tolerance of their own
             for index, member in variable.items():
-                member.value = MOMENT_SIZES[index[-1] if members else 0]
-                self._m.scaling_factor[member] = 1 / (member.value * (1 if is_steady else FEWEST))
+                size = MOMENT_SIZES[1 if content else index[-1] if members else 0]
+                member.value = 0.0 if content else size
+                self._m.scaling_factor[member] = 1 / (size * (1 if is_steady else FEWEST))
         if not is_steady:
             self.add(f"_d{name}", DerivativeVar(variable, wrt=self._sets[0]))
+
+    def content(self, key: Key, supply: Supply) -> float:
+        return self._rules[key if isinstance(key, str) else key[0]][1](key, supply)
+
+    def _content(self, key: Key, supply: Supply) -> float:
+        if isinstance(key, str):
+            is_count = supply.is_chain and key == f"{GROWN}_{supply.name}"
+            return 1 - supply.generating(0).real if is_count else float(key == supply.name)
+        if key[0] == supply.name:
+            return supply.moment(int(key[1]))
+        return supply.length if key[0] in ("bound", "charged") and key[1] == supply.monomer else 0.0
 
     def at(self, key: Key, place: Place, prefix: str = "") -> Any:
         name, *member = key if isinstance(key, tuple) else (key,)
@@ -95,14 +150,15 @@ class Contents:
         return self._m.component(prefix + str(name))[index if len(index) > 1 else index[0]]
 
     def add_kinetics(self) -> None:
-        """The model needs T by now, and the pressure if a constant has an activation volume."""
-        scheme, balances, m = self._scheme, self._balances, self._m
-        self._add_outputs()
+        """The model needs T and the outputs by now, and the pressure if a constant has an activation volume."""
+        scheme, balances = self._scheme, self._balances
         for name, constant in scheme.constants.items():
             self._add_constant(name, constant)
         for name in balances.closed:
             self.expression(f"_third_{name}", lambda place, name=name: self._third_moment(name, place))
-        factors = [f for terms in [*balances.rates.values(), balances.supply] for product in terms for f in product]
+        rates = [terms for key, terms in balances.rates.items() if self.counts_grown or key[0] != GROWN]
+        factors = [f for terms in [*rates, balances.supply] for product in terms for f in product]
+        factors += [str(reaction.step.rate) for reaction in scheme._reactions]
         formulas = [f for f in dict.fromkeys(factors) if isinstance(f, str) and f != PRIMARY]
         self._formulas = {formula: number for number, formula in enumerate(formulas)}
         self.expression(
@@ -112,8 +168,6 @@ class Contents:
         )
         if balances.supply:
             self.expression("_primary", self._primary)
-        if self._steady:
-            m.quasi_steady = pyo.Constraint(*self._sets, range(len(self._steady)), rule=self._steadiness)
         if len(scheme.monomers) > 1:
             binding = self.expression(
                 "_binding", lambda place, name: self.rate(("bound", name), place), members=list(scheme.monomers)
@@ -126,6 +180,10 @@ class Contents:
                 "Mole fraction of a monomer in the polymer now being made [-]",
                 list(scheme.monomers),
             )
+
+    def add_steady_balances(self) -> None:
+        if self._steady:
+            self._m.quasi_steady = pyo.Constraint(*self._sets, range(len(self._steady)), rule=self._steadiness)
 
     def _add_constant(self, name: str, constant: float | Arrhenius) -> None:
         def parameter(label: str, value: float, doc: str) -> Any:
@@ -173,14 +231,17 @@ class Contents:
         return self.at((name, 2), place) * (second / first) ** 2 * zeroth / first
 
     def _factor(self, factor: Factor, place: Place) -> Any:
+        if isinstance(factor, tuple) and factor[0] == GROWN:
+            return self.at(f"{GROWN}_{factor[1]}", place)
         if isinstance(factor, tuple):
             return self.at(factor[0], place, "_third_") if factor[1] == 3 else self.at(factor, place)
         return self.at("_primary" if factor == PRIMARY else ("_formula", self._formulas[factor]), place)
 
     def _sum(self, terms: Mapping[Product, float], place: Place) -> Any:
-        return sum(
-            math.prod((self._factor(f, place) for f in product), start=weight) for product, weight in terms.items()
-        )
+        return sum(self.product(product, place, weight) for product, weight in terms.items())
+
+    def product(self, product: Product, place: Place, weight: float = 1.0) -> Any:
+        return math.prod((self._factor(f, place) for f in product), start=weight)
 
     def _primary(self, place: Place) -> Any:
         balances = self._balances
@@ -191,55 +252,13 @@ class Contents:
         return 2 * sum(self._sum({product: 1.0}, place) for product in balances.supply) / demand
 
     def rate(self, key: Key, place: Place) -> Any:
+        rules = self._rules.get(key if isinstance(key, str) else key[0])
+        return (rules[0] if rules else self._reaction_rate)(key, place)
+
+    def _reaction_rate(self, key: Key, place: Place) -> Any:
         return self._sum(self._balances.rates.get(key, {}), place)
 
     def _steadiness(self, _: Any, *index: Any) -> Any:
         key = self._steady[index[-1]]
-        counts_radicals = not isinstance(key, tuple) or key[1] == 0
+        counts_radicals = key in self._brief or (key[0] in self._brief and key[1] == 0 and isinstance(key, tuple))
         return self.rate(key, index[:-1]) + (BACKGROUND if counts_radicals else 0.0) == 0
-
-    def _add_outputs(self) -> None:
-        masses, at, output = self._scheme.monomers, self.at, self.expression
-        moments = output(
-            "_all", lambda place, j: sum(at((name, j), place) for name in self._chains) + TRACE[j], members=ORDERS
-        )
-
-        def mass(keys: Callable[[str], Key], place: Place, trace: float = 0.0) -> Any:
-            return sum(
-                value * (at(keys(name), place) + trace) for name, value in masses.items() if keys(name) in self.flowing
-            )
-
-        def units(place: Place) -> Any:
-            return sum(at(("bound", name), place) + TRACE[1] for name in masses)
-
-        def conversion(place: Place) -> Any:
-            others = mass(lambda name: name, place, 1e-12) + mass(lambda name: ("spent", name), place)
-            return at("polymer", place) / (at("polymer", place) + others)
-
-        output("polymer", lambda place: mass(lambda name: ("bound", name), place), "Polymer [g/L]")
-        output("X", conversion, "Share of the monomer's mass that is polymer [-]")
-        output("_unit", lambda place: mass(lambda name: ("bound", name), place, TRACE[1]) / units(place))
-        for average, j, meaning in (("n", 0, "Number"), ("w", 1, "Weight")):
-            output(
-                f"DP{average}",
-                lambda place, j=j: moments[(*place, j + 1)] / moments[(*place, j)],
-                f"{meaning}-average chain length [-]",
-            )
-            output(
-                f"M{average}",
-                lambda place, a=average: at("_unit", place) * at(f"DP{a}", place),
-                f"{meaning}-average molar mass [g/mol]",
-            )
-        output("dispersity", lambda place: at("DPw", place) / at("DPn", place), "Mw over Mn [-]")
-        if len(masses) > 1:
-            meaning = "Mole fraction of a monomer in all polymer [-]"
-            output(
-                "composition",
-                lambda place, name: (at(("bound", name), place) + TRACE[1]) / units(place),
-                meaning,
-                list(masses),
-            )
-        for name, kind in (("LCB", "long"), ("SCB", "short")):
-            if ("branches", kind) in self.flowing:
-                meaning = f"{kind.capitalize()} branches per 1000 monomer units [-]"
-                output(name, lambda place, kind=kind: 1000 * at(("branches", kind), place) / units(place), meaning)

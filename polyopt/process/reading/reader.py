@@ -221,6 +221,8 @@ class BlockReader:
             if quantity.role is Role.FREE:
                 yield f"The Constraints that tie the points of {quantity.name} give way to the stages of its Control."
         if others := [
-            s.name for s in self._of_type(pyo.Suffix) if s.local_name not in ("var_input", "scaling_factor") and s
+            s.name
+            for s in self._of_type(pyo.Suffix)
+            if s.local_name not in ("var_input", "scaling_factor", "abscissa") and s
         ]:
             yield f"These Suffixes change no equation: {listing(others)}."

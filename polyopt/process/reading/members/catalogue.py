@@ -97,6 +97,7 @@ class Catalogue:
             quantity = described(family, Role.FIXED if isinstance(component, pyo.Param) else Role.EXPRESSION)
             self._quantities[family], self.sources[quantity] = quantity, family
             self.description.quantities.append(quantity)
+            quantity.abscissa = _from_suffix("abscissa", list(family.members.values()))
             if isinstance(component, pyo.Var):
                 self._read_variable(quantity, family)
         return self._quantities[family]
@@ -116,7 +117,8 @@ class Catalogue:
         ):  # a polynomial may dip below
             entries |= {point: entry._replace(lower=-math.inf) for point, entry in entries.items() if not entry.lower}
             quantity.lower = -math.inf
-        quantity.scale = _scale_hint(list(members.values()))
+        factor = _from_suffix("scaling_factor", list(members.values()))
+        quantity.scale = 1 / abs(factor) if factor else None
         quantity.role = Role.FIXED if all(entry.fixed for entry in values) else Role.FREE
         quantity.value = next((entry.value for entry in values if entry.value is not None), None)
         if quantity.role is Role.FREE and not all(member.is_continuous() for member in members.values()):
@@ -225,15 +227,16 @@ def _from_rule(family: Family, point: Any, known: dict[Family, float | None]) ->
     return next(iter(known.values())) if len(set(known.values())) == 1 else None
 
 
-def _scale_hint(members: list[Any]) -> float | None:
+def _from_suffix(name: str, members: list[Any]) -> float | None:
     for member in members[:-3:-1] + members[:1]:
-        block = member.parent_block()
+        block = member.parent_block() if hasattr(member, "parent_block") else None
         while block is not None:
-            suffix = block.component("scaling_factor")
-            if isinstance(suffix, pyo.Suffix) and (
-                factor := suffix.get(member) or suffix.get(member.parent_component())
-            ):
-                return 1.0 / abs(float(factor))
+            suffix = block.component(name)
+            value = (
+                suffix.get(member, suffix.get(member.parent_component())) if isinstance(suffix, pyo.Suffix) else None
+            )
+            if value is not None:
+                return float(value)
             block = block.parent_block()
     return None
 
