@@ -50,6 +50,7 @@ from .simulation.simulate import simulate as simulate
 from .simulation.steady import steady_states as steady_states
 from .solvers.ipopt import Ipopt as Ipopt
 from .tables.reader import read_table as read_table
+from .tables.traces import read_traces as read_traces
 from .tracking.distributions import Mixture as Mixture
 from .tracking.filters.ekf import EKF as EKF
 from .tracking.filters.enkf import EnKF as EnKF

@@ -19,6 +19,7 @@ _UNCERTAIN = (
     ("mean", "std", ()),
     ("power", "power_std_error", ()),
     ("correlation_time", "correlation_time_std_error", ()),
+    ("correlation_length", "correlation_length_std_error", ()),
     ("first", "first_error", ()),
     ("total", "total_error", ()),
 )

@@ -75,8 +75,10 @@ class Transcription:
         self._states: dict[Axis, Indices] = {}
         self._algebraics: dict[Axis, Indices] = {}
         self._stations: list[tuple[Zone, Floats, Indices]] = []  # algebraic variables off the Radau points
+        self._interpolated: dict[tuple[Zone, bytes], dict[Quantity, Linear]] = {}
         self._scalars: dict[Ref, Indices] = {}
         self._samples: dict[Quantity, Indices] = {}
+        self._totals: dict[tuple[Quantity, bytes], tuple[Indices, Formula, list[Argument]]] = {}  # inner ones first
         self.turns: dict[Axis, Turns] = {}  # of the zones that have a course
         self.zone_rows: dict[Axis, Indices] = {}  # elements by rows
         for zone in system.zones:
@@ -147,7 +149,7 @@ class Transcription:
 
     def add_output(
         self,
-        formula: Formula,
+        output: Ref,
         axis: Axis | None,
         positions: Floats,
         copies: Indices,
@@ -155,7 +157,21 @@ class Transcription:
         outer: Callable[..., Any] | None = None,
         more: Sequence[Argument] = (),
     ) -> None:
-        """Add a formula, read from the element polynomials, to `rows`; or else `outer(formula, *more)`."""
+        """Add an output, read from the element polynomials, to `rows`; or else `outer(output, *more)`."""
+        formula = self.system.in_totals(output) if axis else self.system.output([output])
+        self._add_formula(formula, axis, positions, copies, rows, outer, more)
+
+    def _add_formula(
+        self,
+        formula: Formula,
+        axis: Axis | None,
+        positions: Floats,
+        copies: Indices,
+        rows: Indices,
+        outer: Callable[..., Any] | None = None,
+        more: Sequence[Argument] = (),
+    ) -> tuple[Formula, list[Argument]]:
+        """Returns it with its arguments, as it was added but for `outer`."""
         self._add_samples([ref.quantity for ref in formula.args if ref.quantity.sample])
         points = _Points(copies)
         if axis is not None:
@@ -164,8 +180,20 @@ class Transcription:
         arguments = self._arguments(formula, points, scalar_place(formula))
         if axis and (modes := self._modes(zone, positions)) and (held := zone.held(formula)):
             formula, arguments = held, arguments + modes
-        arguments += more
-        self.builder.add_formula(wrapped(formula, outer, len(more)) if outer else formula, arguments, rows[:, None])
+        whole = wrapped(formula, outer, len(more)) if outer else formula
+        self.builder.add_formula(whole, [*arguments, *more], rows[:, None])
+        return formula, arguments
+
+    def _total(self, quantity: Quantity, positions: Floats) -> Linear:
+        """Variables for its values, which all outputs at these positions share."""
+        key = quantity, positions.tobytes()
+        if key not in self._totals:
+            variables = self.builder.add_variables(len(positions))
+            rows = self.builder.add_rows(len(positions), 1, lambda *_: quantity.name)[:, 0]
+            self.builder.add_linear(rows, variables, -1.0)
+            formula = self.system.in_totals(Ref(quantity), is_opened=True)
+            self._totals[key] = variables, *self._add_formula(formula, quantity.axis, positions, 0 * rows, rows)
+        return Linear.of(self._totals[key][0])
 
     def _add_samples(self, samples: Sequence[Quantity]) -> None:
         """A variable for each value at an inner point."""
@@ -178,7 +206,7 @@ class Transcription:
             rows = self.builder.add_rows(len(own), 1, lambda i, _, own=own: own[i].name)[:, 0]  # type: ignore[misc]
             self.builder.add_linear(rows, variables, -1.0)
             positions = np.array([self.scenarios[0].sample_position(sample) for sample in own])
-            self.add_output(self.system.output([Ref(source)]), source.axis, positions, np.zeros_like(rows), rows)
+            self.add_output(Ref(source), source.axis, positions, np.zeros_like(rows), rows)
             self._samples.update(zip(own, variables[:, None], strict=True))
 
     @cached_property
@@ -268,8 +296,11 @@ class Transcription:
 
     def _between(self, zone: Zone, positions: Floats, algebraics: bool) -> _Points:
         """The zone's variables at any positions. Algebraic ones solve their equations there, for full accuracy."""
-        used, weights = self.grids[zone.axis].interpolation(positions)
-        variables = {q: Linear(self._states[zone.axis][used, i], weights) for i, q in enumerate(zone.states)}
+        if (key := (zone, positions.tobytes())) not in self._interpolated:
+            used, weights = self.grids[zone.axis].interpolation(positions)
+            states = self._states[zone.axis]
+            self._interpolated[key] = {q: Linear(states[used, i], weights) for i, q in enumerate(zone.states)}
+        variables = dict(self._interpolated[key])
         points = _Points(np.zeros(len(positions), dtype=np.intp), zone.axis, positions, variables)
         if algebraics:
             station = self.builder.add_variables(len(positions), len(zone.algebraics))
@@ -288,6 +319,8 @@ class Transcription:
         quantity, scenario = ref.quantity, self.scenarios[0]
         if quantity.sample:
             return Linear.of(self._samples[quantity][points.copies])
+        if quantity.role is Role.EXPRESSION and points.positions is not None:
+            return self._total(quantity, points.positions)
         is_given = scenario.is_given(ref)
         is_scalar_unknown = quantity.axis is None and not is_given
         if self._origin is not None and (ref.where is Where.START or is_scalar_unknown):
@@ -367,6 +400,8 @@ class Transcription:
         w = (w + 2 * ((lower - w).clip(min=0.0) - (w - upper).clip(min=0.0))).clip(lower, upper)
         for turns in self.turns.values():
             turns.pack(w, self.equations)
+        for variables, formula, arguments in self._totals.values():
+            w[variables] = formula.over(np.array([a.at(w) if isinstance(a, Linear) else a for a in arguments]).T)[:, 0]
         return w
 
     def unpack(self, w: Floats) -> list[Solution]:
@@ -441,7 +476,10 @@ class Transcription:
             stations = [station for owner, _, station in self._stations if owner is zone]
             groups += zip(zone.states, self._states[zone.axis].T, strict=True)
             groups += zip(zone.algebraics, np.vstack([self._algebraics[zone.axis], *stations]).T, strict=True)
-        return groups
+        families: dict[str, tuple[Quantity, list[Indices]]] = {}  # the members of a curve share their size
+        for (quantity, _), (variables, *_) in self._totals.items():
+            families.setdefault(quantity.family, (quantity, []))[1].append(variables)
+        return groups + [(quantity, np.concatenate(own)) for quantity, own in families.values()]
 
     def scales(self, w: Floats) -> Floats:
         """A typical size for each of the model's dependent variables, and 1 for the rest."""

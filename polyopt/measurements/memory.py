@@ -18,11 +18,13 @@ MOST_ENTRIES = 2_000_000  # of the derivatives that an estimate takes into accou
 
 @dataclass(frozen=True)
 class Series:
-    """The readings of one column, in the order of time."""
+    """The readings of one column, in the order of time; or those of one output's curves, each along its abscissa."""
 
     name: str
     members: Indices
     gaps: Floats  # the time since the one before; infinite for the first
+    is_estimated: bool = False  # its correlation time
+    is_curve: bool = False
 
     def factors(self, time: float) -> tuple[Floats, Floats]:
         """The share of the error before that each one keeps, and the standard deviation of its new part."""

@@ -29,6 +29,7 @@ class Estimated:
     group: str
     form: str  # one of FORMS, or "correlated"
     correlation_time: float | str | None = None
+    correlation_length: float | None = None
 
 
 def require_mapping(sigma: object, context: str) -> Mapping[str, Any]:
@@ -187,13 +188,14 @@ def _read_spec(name: str, spec: object, experiment: str, is_own: bool) -> object
         return spec
     if spec.form not in FORMS:
         raise InputError(f"sigma[{name!r}]: there is no form {spec.form!r}. {suggest(spec.form, FORMS)}")
-    return Estimated(
-        f"{name}[{experiment}]" if spec.local or is_own else name, spec.form, _checked_time(spec, f"sigma[{name!r}]")
-    )
+    group, what = f"{name}[{experiment}]" if spec.local or is_own else name, f"sigma[{name!r}]"
+    return Estimated(group, spec.form, _checked_time(spec, what), spec.correlation_length)
 
 
 def _checked_time(spec: Sigma | UnknownSigma, what: str) -> float | str | None:
-    time = spec.correlation_time
+    time, length = spec.correlation_time, spec.correlation_length
+    if length is not None and (finite_number(length, f"{what}: correlation_length") < 0 or (length and time)):
+        raise InputError(f"{what}: correlation_length must not be negative, nor stand beside a correlation_time.")
     return (
         time
         if time is None or time == "unknown"
@@ -206,6 +208,8 @@ def check_sigma(spec: object, what: str, is_in_time: bool = False) -> None:
     if isinstance(spec, Sigma):
         if _checked_time(spec, what) is not None and not is_in_time:
             raise InputError(f"{what}: only a fit takes a correlation_time. Leave it out, or make the drift a state.")
+        if spec.correlation_length and not is_in_time:
+            raise InputError(f"{what}: only a fit takes a correlation_length. Leave it out, and thin the trace.")
         if spec.of_prediction and not spec.relative:
             raise InputError(f"{what}: `of_prediction` needs a `relative` part. Give one, or leave it out.")
         parts = [part for part in (spec.absolute, spec.relative, spec.log) if part is not None]

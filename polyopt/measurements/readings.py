@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,11 @@ from scipy.sparse import csgraph, linalg
 
 from polyopt.arrays import Floats, Indices
 from polyopt.errors import InputError, suggest
+from polyopt.measurements.column import Readings
+from polyopt.measurements.correlation import series_in
 from polyopt.measurements.experiment import Experiment
 from polyopt.measurements.memory import Series, separation
 from polyopt.measurements.noise import Noise, require_mapping, sigma_columns
-from polyopt.measurements.sigma import Sigma
 from polyopt.measurements.table import Column, Table, sort_columns
 from polyopt.process.events import read_events
 from polyopt.process.graph import Axis, Quantity, Ref, Role, Where
@@ -31,56 +31,6 @@ from polyopt.process.scenario import (
 )
 from polyopt.process.symbols import Formula
 from polyopt.process.system import System
-
-
-@dataclass
-class Readings:
-    """Measured values of one quantity."""
-
-    name: str
-    quantity: Quantity
-    rows: Indices  # in the table; -1 for a condition
-    positions: Floats  # NaN for a scalar
-    values: Floats
-    sigma: Floats
-    copies: Indices
-    levels: Indices | None = None  # for a reconciled input: which value of its profile each one is
-    log: bool = False
-    at_start: bool = False  # an Expression with a rule of its own for the first point
-    axis: Axis | None = None
-    spec: Any = None  # the rule that gave `sigma`
-    limits: Floats | None = None  # as `Column.sides`, if any value is censored
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def select(self, keep: np.ndarray) -> Readings:
-        arrays = {name: getattr(self, name)[keep] for name in ("rows", "positions", "values", "sigma", "copies")}
-        levels, limits = (None if own is None else own[keep] for own in (self.levels, self.limits))
-        return replace(self, levels=levels, limits=limits, **arrays)
-
-    def formula(self, system: System) -> Formula:
-        return system.output([Ref(self.quantity, Where.START if self.at_start else Where.HERE)])
-
-    @property
-    def is_relative(self) -> bool:
-        return isinstance(self.spec, Sigma) and bool(self.spec.relative)
-
-    @property
-    def follows_prediction(self) -> bool:
-        return isinstance(self.spec, Sigma) and self.spec.of_prediction
-
-    @property
-    def correlation_time(self) -> float | str | None:
-        return getattr(self.spec, "correlation_time", None)
-
-    @property
-    def sides(self) -> Floats:
-        return np.zeros(len(self)) if self.limits is None else self.limits
-
-    @property
-    def targets(self) -> Floats:
-        return np.log(self.values) if self.log else self.values
 
 
 @dataclass
@@ -235,35 +185,9 @@ def make_runs(
         scenarios = [first] + [first.changed(row) for row in group[1:]]
         # A condition has one true value and is measured once, however many rows share it.
         readings += [r for r in _inputs(table, noise, scenarios, own) if not number or r.rows[0] >= 0]
-        runs.append(
-            Run(name, process, table, scenarios, readings, _whitening(readings, noise), *_series(table, readings))
-        )
+        series = series_in(table, readings, noise)
+        runs.append(Run(name, process, table, scenarios, readings, _whitening(readings, noise), *series))
     return runs
-
-
-def _series(table: Table, groups: Sequence[Readings]) -> tuple[list[Series], dict[str, float]]:
-    """The columns whose errors are correlated in time, and those times. An unknown one starts next to nothing."""
-    series, times, edges = [], {}, np.cumsum([0, *map(len, groups)])
-    for name in dict.fromkeys(r.name for r in groups if r.correlation_time is not None):
-        own = [(r, first) for r, first in zip(groups, edges, strict=False) if r.name == name]
-        positions, rows = (np.concatenate([getattr(r, part) for r, _ in own]) for part in ("positions", "rows"))
-        if np.isnan(positions).any():
-            raise InputError(
-                f"{table.context}: {name!r} has a correlation_time, but its values have no times. Leave it out."
-            )
-        order = np.argsort(positions, kind="stable")
-        gaps = np.diff(positions[order], prepend=-np.inf)
-        for i in order[gaps == 0][:1]:
-            raise InputError(
-                f"{table.cell(rows[i], name)}: with a correlation_time, two values at one time would have the same "
-                "error. Average them, or correct the time."
-            )
-        series.append(Series(name, np.concatenate([first + np.arange(len(r)) for r, first in own])[order], gaps))
-        given = own[0][0].correlation_time
-        times[name] = (
-            float(given) if isinstance(given, Real) else 0.1 * float(np.median(gaps[1:]) if len(gaps) > 1 else 1.0)
-        )
-    return series, times
 
 
 def _samples(readings: Sequence[Readings]) -> dict[Axis, Floats]:

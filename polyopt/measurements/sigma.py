@@ -21,6 +21,9 @@ class Sigma:
         of_prediction: Always take `relative` as a share of the fitted value. A measured value may then be zero.
         correlation_time: The errors within a column are correlated as `exp(-|dt| / correlation_time)`. It is in the
             unit of the model's continuous set, or "unknown" to estimate it.
+        correlation_length: The errors within one SEC trace are correlated as `exp(-|d log10 M| / correlation_length)`,
+            and likewise along any output that has an abscissa. By default a fit estimates it; 0 makes
+            them independent.
 
     Examples:
         >>> run = po.Experiment({"f1_0": [0.5], "conversion": 0.1, "F1_cum": [0.4]})
@@ -34,6 +37,7 @@ class Sigma:
     log: float | None = None
     of_prediction: bool = False
     correlation_time: float | str | None = None
+    correlation_length: float | None = None
 
     def _of(self, values: Floats) -> Floats:
         return np.hypot(self.log or self.absolute or 0.0, (self.relative or 0.0) * values)
@@ -48,6 +52,7 @@ class UnknownSigma:
             of `sigma^2 |value|^power`, with the power estimated too, between 0 and 4.
         local: Estimate it for each experiment, rather than once for all.
         correlation_time: As for a `Sigma`.
+        correlation_length: Likewise.
 
     Examples:
         >>> run = po.Experiment({"f1_0": 0.5, "conversion": 0.1, "F1_cum": [0.39, 0.41, 0.39, 0.41]})
@@ -60,3 +65,4 @@ class UnknownSigma:
     _: KW_ONLY
     local: bool = False
     correlation_time: float | str | None = None
+    correlation_length: float | None = None

@@ -159,8 +159,8 @@ class ScenarioBlock:
         transcription.builder.add_linear(bounded.rows, bounded.excess, -1.0)
         if limit.path:
             for summand, rows in zip(limit.summands, np.split(bounded.rows, np.cumsum(counts)[:-1]), strict=True):
-                formula = transcription.system.output([Ref(summand.quantity)])
-                transcription.add_output(formula, summand.axis, self.path_points[summand], np.zeros_like(rows), rows)
+                positions = self.path_points[summand]
+                transcription.add_output(Ref(summand.quantity), summand.axis, positions, np.zeros_like(rows), rows)
         else:
             self._add_sum(limit.summands, bounded.rows)
         return bounded
@@ -177,9 +177,9 @@ class ScenarioBlock:
             elif summand.target is not None:
                 self.targets[summand] = transcription.add_parameters(len(positions))
                 more.append(Linear.of(self.targets[summand]))
-            formula, rows = transcription.system.output([Ref(summand.quantity)]), np.repeat(row, len(positions))
+            rows = np.repeat(row, len(positions))
             transcription.add_output(
-                formula, summand.axis, positions, np.zeros_like(rows), rows, outer_of(summand), more
+                Ref(summand.quantity), summand.axis, positions, np.zeros_like(rows), rows, outer_of(summand), more
             )
 
     def _add_moves(self, knob: Knob) -> None:

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from polyopt.plots.marks import Panel
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyopt.arrays import Floats
+from polyopt.plots.marks import Panel, Scale, colour
+from polyopt.process.graph import Quantity
 
 MOST_PANELS = 24
 FEWEST_BINS = 5  # an indexed output with as many members is drawn as a distribution
@@ -44,3 +49,21 @@ class Chart:
 
 def family_of(name: str) -> str:
     return name.rpartition("[")[0] if name.endswith("]") else name
+
+
+def curve_axis(members: Sequence[Quantity]) -> tuple[Scale, Floats]:
+    """For the members of an output that lie along an abscissa: its axis, and their places on that."""
+    places = np.array([member.abscissa for member in members], dtype=float)
+    if "dlog10(M)" in members[0].doc:
+        return Scale("molar mass [g/mol]", log=True), 10**places
+    return Scale(f"abscissa of {members[0].family}"), places
+
+
+def curve_panel(members: Sequence[Quantity], values: ArrayLike, label: str) -> Panel:
+    """A line for each curve, such as each tank's."""
+    (x, places), curves = curve_axis(members), np.array([member.name.rpartition(",")[0] for member in members])
+    panel = Panel(x, Scale(label), own_legend=len(set(curves)) > 1)
+    for number, curve in enumerate(dict.fromkeys(curves.tolist())):
+        style = {"colour": colour(number), "label": f"{curve}]" if panel.own_legend else ""}
+        panel.add("line", places[curves == curve], np.asarray(values)[curves == curve], **style)
+    return panel

@@ -11,7 +11,7 @@ import pandas as pd
 from polyopt.arrays import Floats
 from polyopt.errors import SolveError
 from polyopt.estimation.results.result import Fit
-from polyopt.plots.chart import FEWEST_BINS, MOST_PANELS, Chart, family_of
+from polyopt.plots.chart import FEWEST_BINS, MOST_PANELS, Chart, curve_axis, family_of
 from polyopt.plots.marks import GREY, PALE, RED, Panel, Scale, colour
 from polyopt.process.graph import Quantity
 from polyopt.result import with_unit
@@ -30,14 +30,16 @@ class FitPlots:
         self._quantities = {r.name: r.quantity for run in problem.runs for r in run.readings}
         self._logs = {r.name for run in problem.runs for r in run.readings if r.log}
         self._colours = {name: colour(i) for i, name in enumerate(list(problem.experiments)[:MOST_EXPERIMENTS])}
-        runs_along = residuals["position"].notna()
-        families = residuals["name"].map(family_of)
-        is_bin = runs_along & (residuals.groupby(families)["name"].transform("nunique") >= FEWEST_BINS)
-        shown = residuals["experiment"].isin(self._colours)
+        places = residuals["name"].map({name: own.abscissa for name, own in self._quantities.items()})
+        curves, others = residuals[places.notna()], residuals[places.isna()]
+        runs_along = others["position"].notna()
+        families = others["name"].map(family_of)
+        is_bin = runs_along & (others.groupby(families)["name"].transform("nunique") >= FEWEST_BINS)
+        shown = others["experiment"].isin(self._colours)
         along, bins, scalars = (
-            residuals[runs_along & ~is_bin & shown],
-            residuals[is_bin & shown],
-            residuals[~runs_along],
+            others[runs_along & ~is_bin & shown],
+            others[is_bin & shown],
+            others[~runs_along],
         )
         known = fit.parameters["std_error"].dropna().index
         shared = [name for name in known if problem.unknowns[fit._estimates.number(name)].experiment is None]
@@ -52,6 +54,7 @@ class FitPlots:
                 f"Measurements, and the model with its 95 % band{some}",
                 lambda: self._data(along),
             ),
+            ("traces", len(curves), f"Measured traces (points) and fitted ones{some}", lambda: self._traces(curves)),
             ("distributions", len(bins), f"The last measured distributions{some}", lambda: self._distributions(bins)),
             (
                 "parity",
@@ -127,6 +130,23 @@ class FitPlots:
             return shown
 
         return Chart.of(itertools.starmap(panel, rows.groupby(rows["name"].map(family_of), sort=False)), 2, 3.4)
+
+    def _traces(self, rows: pd.DataFrame) -> Chart:
+        """A panel for each experiment, and a colour for each sample."""
+        panels, rows = [], rows[rows["experiment"].isin(self._colours)]
+        rows = rows.assign(curve=rows["name"].str.replace(r"[\[,][^\[,]*\]$", "", regex=True))
+        for (experiment, curve), own in rows.groupby(["experiment", "curve"], sort=False):
+            members = [self._quantities[name] for name in own["name"]]
+            first, (x, places) = members[0], curve_axis(members)
+            panel = Panel(x, Scale(with_unit(f"{curve}]" if "[" in curve else curve, first.unit)), own_legend=True)
+            panel.title = experiment if len(self._colours) > 1 else ""
+            samples = own.assign(x=places).sort_values(["position", "x"]).groupby("position", dropna=False)
+            for number, (position, points) in enumerate(samples):
+                label = f"{first.axis.local_name} = {position:g}" if first.axis else ""
+                panel.add("line", points["x"], points["predicted"], colour=colour(number), label=label)
+                panel.add("points", points["x"], points["measured"], colour=colour(number), marker=".", label=label)
+            panels.append(panel)
+        return Chart.of(panels, 2, 4.0 if len(panels) == 1 else 3.2)
 
     def _parity(self, rows: pd.DataFrame) -> Chart:
         def panel(family: str, own: pd.DataFrame) -> Panel:

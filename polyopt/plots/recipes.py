@@ -6,10 +6,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from polyopt.arrays import Floats
 from polyopt.optimization.block import targets_at
 from polyopt.optimization.goals import Summand
 from polyopt.optimization.result import Recipe
-from polyopt.plots.chart import FEWEST_BINS, Chart
+from polyopt.plots.chart import FEWEST_BINS, Chart, curve_axis, curve_panel
 from polyopt.plots.marks import BLACK, RED, Panel, Scale, colour
 from polyopt.process.profile import Profile
 from polyopt.result import with_unit
@@ -60,6 +61,8 @@ def _panel(recipe: Recipe, name: str, summands: list[Summand]) -> Panel:
 
 def _distribution(recipe: Recipe, name: str, summands: list[Summand]) -> Panel:
     ends = [recipe._found.replays[0].along(summand) for summand in summands]
+    if summands[0].quantity.abscissa is not None:
+        return _curve(name, summands, ends)
     members = [summand.quantity.name[len(name) + 1 : -1] for summand in summands]
     panel = Panel(
         Scale(f"index of {name}", names=members), Scale(with_unit(f"final {name}", summands[0].quantity.unit))
@@ -69,4 +72,16 @@ def _distribution(recipe: Recipe, name: str, summands: list[Summand]) -> Panel:
         if summand.target is not None:
             target = np.ravel(targets_at(summand, positions[-1:]))
             panel.add("points", place, target, marker="x", colour=BLACK, label="target")
+    return panel
+
+
+def _curve(name: str, summands: list[Summand], ends: list[tuple[Floats, Floats]]) -> Panel:
+    members = [summand.quantity for summand in summands]
+    panel = curve_panel(members, [values[-1] for _, values in ends], with_unit(f"final {name}", members[0].unit))
+    targets = [
+        np.nan if summand.target is None else np.ravel(targets_at(summand, positions[-1:]))[0]
+        for summand, (positions, _) in zip(summands, ends, strict=True)
+    ]
+    if np.isfinite(targets).any():
+        panel.add("points", curve_axis(members)[1], targets, marker="x", colour=BLACK, label="target")
     return panel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from polyopt.plots.chart import FEWEST_BINS, Chart, family_of
+from polyopt.plots.chart import FEWEST_BINS, Chart, curve_panel, family_of
 from polyopt.plots.marks import Panel, Scale, colour
 from polyopt.process.process import Process
 from polyopt.result import with_unit
@@ -21,6 +21,9 @@ def simulation_chart(process: Process, table: pd.DataFrame) -> Chart | None:
 
 def _panel(process: Process, family: str, table: pd.DataFrame) -> Panel:
     axis, unit = process._axes[0], process._matches(table.columns[0])[0].unit
+    quantities = [process._matches(name)[0] for name in table]
+    if quantities[0].abscissa is not None:
+        return curve_panel(quantities, table.iloc[-1], with_unit(f"final {family}", unit))
     if len(table.columns) >= FEWEST_BINS:
         members = [name[len(family) + 1 : -1] for name in table]
         panel = Panel(Scale(f"index of {family}", names=members), Scale(with_unit(f"final {family}", unit)))

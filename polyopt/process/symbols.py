@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from polyopt.arrays import Floats
-from polyopt.process.graph import FUNCTIONS, Node, Ref, Role, Where, definition, replay
+from polyopt.process.graph import FUNCTIONS, Node, Quantity, Ref, Role, Where, definition, replay
 from polyopt.solvers.stagewise import BORDER
 
 _CASADI = {name: getattr(ca, name) for name in FUNCTIONS} | {"abs": ca.fabs, "if": ca.if_else}
@@ -28,16 +28,27 @@ class Symbols:
         self._refs: dict[int, Ref] = {}
         self._memos: dict[Where, dict[int, Any]] = {where: {} for where in Where}
         self._nodes: list[Node] = []  # the memos go by id, so the graphs must stay alive
+        self._whole: Symbols | None = None
+        self._is_kept: Callable[[Quantity], bool] = lambda _: False
 
     def __getitem__(self, ref: Ref) -> Any:
         with _NAMING:
             if ref not in self._values:
-                if ref.quantity.role is Role.EXPRESSION:
+                is_expression = ref.quantity.role is Role.EXPRESSION
+                if is_expression and not (ref.where is Where.HERE and self._is_kept(ref.quantity)):
                     self._values[ref] = self.expression(definition(ref), ref.where)
+                elif self._whole and not is_expression:
+                    self._values[ref] = self._whole[ref]
                 else:
                     self._values[ref] = symbol = ca.SX.sym(str(ref))
                     self._refs[symbol.element_hash()] = ref
             return self._values[ref]
+
+    def stopping_at(self, is_kept: Callable[[Quantity], bool]) -> Symbols:
+        """With the same symbols, and one for each of some Expressions that are not written out."""
+        other = Symbols()
+        other._refs, other._whole, other._is_kept = self._refs, self, is_kept
+        return other
 
     def expression(self, node: Node, where: Where = Where.HERE) -> Any:
         with _NAMING:

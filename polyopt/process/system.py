@@ -27,12 +27,14 @@ from polyopt.process.graph import (
     Role,
     Unchanging,
     Where,
+    definition,
     references,
     walk,
 )
 from polyopt.process.structure import matching, partition, triangular_blocks
 from polyopt.process.switches import Switches, switches_in
 from polyopt.process.symbols import Formula, Symbols, column
+from polyopt.process.totals import MANY, Totals
 from polyopt.solvers.stagewise import BROAD
 
 LONG_ARRAY = 100
@@ -134,6 +136,7 @@ class System(Unchanging):
         self._explicit: dict[Ref, Any] = {}
         self._balances: dict[Axis, Any] = {}
         self._outputs: dict[tuple[Ref, ...], Formula] = {}
+        self._staged: dict[tuple[Ref, bool], Formula] = {}
         self._lifted: dict[Ref, Ref] = {}
         self.path_equations = [e for e in description.equations if e.axis and e.default_of not in given]
         self._comparisons = {
@@ -185,11 +188,27 @@ class System(Unchanging):
         if key not in self._outputs:
             for ref in key:
                 self.needs(ref.quantity)
-            symbols = self._symbols
-            expression = symbols.vector(key)
-            inside = {ref: self._explicit[ref] for ref in symbols.refs(expression) if ref in self._explicit}
-            self._outputs[key] = symbols.formula(self._at_ends(symbols.substitute(expression, inside)))
+            self._outputs[key] = self._formula(self._symbols, self._symbols.vector(key))
         return self._outputs[key]
+
+    def in_totals(self, ref: Ref, is_opened: bool = False) -> Formula:
+        """As `output`, but `totals` are arguments. One that `is_opened` gives its own definition."""
+        if (ref, is_opened) not in self._staged:
+            symbols = self._stopping
+            expression = symbols.expression(definition(ref)) if is_opened else symbols[ref]
+            has_totals = is_opened or any(own.quantity.role is Role.EXPRESSION for own in symbols.refs(expression))
+            self._staged[ref, is_opened] = self._formula(symbols, expression) if has_totals else self.output([ref])
+        return self._staged[ref, is_opened]
+
+    @cached_property
+    def _stopping(self) -> Symbols:
+        """A model with few variables has no totals."""
+        is_broad = any(len(zone.variables) > MANY for zone in self.zones)
+        return self._symbols.stopping_at(Totals().__contains__) if is_broad else self._symbols
+
+    def _formula(self, symbols: Symbols, expression: Any) -> Formula:
+        inside = {ref: self._explicit[ref] for ref in symbols.refs(expression) if ref in self._explicit}
+        return symbols.formula(self._at_ends(symbols.substitute(expression, inside)))
 
     def _is_unknown(self, quantity: Quantity) -> bool:
         return quantity.role is not Role.POSITION and not self.is_known(quantity)

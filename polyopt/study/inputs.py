@@ -24,6 +24,7 @@ from polyopt.study import model, schema
 from polyopt.study.values import Values
 from polyopt.tables.preview import preview
 from polyopt.tables.reader import TableReader
+from polyopt.tables.traces import TraceReader
 
 
 class Setup:
@@ -115,12 +116,19 @@ class Setup:
         return [run for i, data in enumerate(self.study.data, 1) for run in self._data(data, f"data[{i}]", time)]
 
     def _data(self, data: schema.DataKeys, path: str, time: str | None) -> list[Experiment]:
-        choices = data.model_dump(exclude={"file", "name", "model", "conditions", "conditions_file", "events", "ramp"})
+        choices = data.model_dump(
+            exclude={"file", "traces", "name", "model", "conditions", "conditions_file", "events", "ramp"}
+        )
         own = self._own_models.get(path)
         values = Values(own or self.process)
         reader = TableReader(own or self.process, time=time, **choices)
         reader.admit = lambda numbers: self._admit(f"{path}.file", numbers=numbers)
-        table = reader.read([self._path(file) for file in data.file])
+        if not (data.file or data.traces):
+            raise InputError(f"{path}.file: this key is missing. Add it.")
+        table = reader.read([self._path(file) for file in data.file]) if data.file else None
+        if data.traces:
+            table = self._with_traces(table, data.traces, own or self.process, f"{path}.traces")
+        assert table is not None
         conditions = values.each(data.conditions, values.setting, f"{path}.conditions")
         sources = table.attrs["sources"]
         reader.admit = None
@@ -157,6 +165,28 @@ class Setup:
                 ):
                     self.notes.append(f"sigma.{sigma} has no unit, so it is in {target} like the model, not in {unit}.")
         return experiments
+
+    def _with_traces(
+        self, table: pd.DataFrame | None, keys: schema.TraceKeys, process: Process, path: str
+    ) -> pd.DataFrame:
+        if table is not None and "experiment" in table:
+            raise InputError(f"{path}: `file` holds several experiments. Give each its own [[data]], with its traces.")
+        written = keys.files if isinstance(keys.files, dict) else {"": keys.files}
+        files = [self._path(file) for file in written.values()]
+        times = [Values(process).time(time, f"{path}.files") for time in written if isinstance(keys.files, dict)]
+        if len(set(times)) < len(times):
+            raise InputError(f"{path}.files: two traces have the same time. Give a replicate its own [[data]].")
+        reader = TraceReader(process, **keys.model_dump(exclude={"files"}))
+        try:
+            traces = reader.read(dict(zip(times, files, strict=True)) if isinstance(keys.files, dict) else files[0])
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        for file in files:
+            self._record(file)
+        self.notes += reader.notes
+        joined = traces if table is None else pd.concat([table, traces])
+        joined.attrs = {"sources": {files[0].stem: str(files[0])}} if table is None else table.attrs
+        return joined
 
     def _admit(self, path: str, runs: int = 0, numbers: int = 0) -> None:
         """Refuse too many data as soon as that shows, since reading them all takes long."""

@@ -73,9 +73,23 @@ class EventKeys(Section):
     multiply: dict[str, Value] = {}
 
 
+class TraceKeys(Section):
+    short = "files"
+    files: dict[str, str] | str
+    calibration: list[float] | list[list[float]] | None = None
+    baseline: list[float] | None = None
+    columns: list[str] | None = None
+    tank: int | None = None
+    names: Several[str] = []
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+
 class DataKeys(Section):
     short = "file"
-    file: Several[str]
+    file: Several[str] = []
+    traces: TraceKeys | None = None
     name: str | None = None
     model: ModelKeys | None = None
     conditions: dict[str, SettingKeys] = {}
@@ -103,6 +117,7 @@ class NoiseKeys(Section):
     local: bool = False
     of_prediction: bool = False
     correlation_time: Value = None
+    correlation_length: float | None = None
 
 
 class RangeKeys(Section):

@@ -66,13 +66,18 @@ class Values:
         return self.levels(setting, name, path)
 
     def sigma(self, noise: schema.NoiseKeys, name: str, path: str) -> float | Sigma | UnknownSigma:
-        plain, given = noise.plain, noise.model_fields_set - {"correlation_time"}
+        plain, given = noise.plain, noise.model_fields_set - {"correlation_time", "correlation_length"}
         time = noise.correlation_time
         time = time if time == "unknown" else self.number(time, self.axis, f"{path}.correlation_time", difference=True)
         if plain == "unknown" or "unknown" in given or "local" in given:
             if given - {"unknown", "local"} and plain != "unknown":
                 raise InputError(f"{path}: a sigma is either unknown or given. Keep one of the two.")
-            return UnknownSigma(noise.unknown or "constant", local=noise.local, correlation_time=time)
+            return UnknownSigma(
+                noise.unknown or "constant",
+                local=noise.local,
+                correlation_time=time,
+                correlation_length=noise.correlation_length,
+            )
         if plain is not None and len(noise.model_fields_set) > 1:
             raise InputError(f"{path}: beside other keys, give the size as `absolute`, `relative` or `log`.")
         if isinstance(plain, str) and plain.strip().endswith("%"):
@@ -92,6 +97,7 @@ class Values:
             log=noise.log,
             of_prediction=noise.of_prediction,
             correlation_time=time,
+            correlation_length=noise.correlation_length,
         )
 
     def events(self, events: Sequence[schema.EventKeys], path: str) -> list[Event]:

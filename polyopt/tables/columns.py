@@ -15,7 +15,7 @@ from polyopt.tables.choices import Choices
 from polyopt.tables.header_units import split_unit
 from polyopt.tables.headers import Meaning
 from polyopt.tables.numerals import decimal_mark, is_number, read_numbers, split_error
-from polyopt.tables.spelling import basis_of_unit, for_pint
+from polyopt.tables.spelling import basis_of_unit, for_pint, is_usual
 from polyopt.tables.timestamps import elapsed_seconds, is_clock_format, is_timestamp
 from polyopt.tables.units import Conversion, are_alike, basis_of, conversion
 
@@ -26,6 +26,16 @@ class Column:
     header: str
     cells: Sequence[Cell]
     places: list[int]  # among the table's rows
+
+
+def _with_unit_of_cells(column: Column) -> Column:
+    """Where the header has none, and every number is followed by the same."""
+    if column.meaning.unit or not any(isinstance(cell, str) and cell[-1:].isalpha() for cell in column.cells[:50]):
+        return column
+    numbered = [str(cell) for cell in column.cells if not isinstance(cell, str) or re.match(r"[-+<>. ]*\d", cell)]
+    units = {re.sub(r"^[-+<>\d., ]+([eE][-+]?\d+)? ?", "", cell) for cell in numbered}
+    is_one = len(units) == 1 and is_usual(unit := units.pop())
+    return replace(column, meaning=replace(column.meaning, unit=unit, remark="")) if is_one else column
 
 
 class ColumnReader:
@@ -49,7 +59,7 @@ class ColumnReader:
         """With one more for the errors of any that has cells such as `0.52 ± 0.03`."""
         labels, parts = {column.meaning.label for column in columns}, list[Column]()
         for column in columns:
-            parts += self._with_errors(column, labels)
+            parts += self._with_errors(_with_unit_of_cells(column), labels)
         values = {id(own): self._values(own) for own in sorted(parts, key=lambda own: own.meaning.is_sigma)}
         return [(own, values[id(own)]) for own in parts]
 
@@ -63,6 +73,14 @@ class ColumnReader:
         sigma = replace(column.meaning, is_sigma=True, remark="took each ± for one standard deviation")
         if not any(errors):
             return [column]
+        target = self._headers.model_unit(sigma.name)
+        for i, (value, error) in enumerate(zip(values, errors, strict=True)):
+            is_share = are_alike("%", sigma.unit or target or "-") and "%" not in for_pint(sigma.unit)
+            if is_share and str(error).endswith("%") and not str(value).endswith("%"):
+                raise InputError(
+                    f"{self._place(column, i)}: in {column.cells[i]!r} the per cent may belong to both numbers, or be "
+                    "a share of the first. Write the same unit after both, or none."
+                )
         if sigma.label in labels or sigma.event or sigma.name == self._headers.time:
             raise InputError(f"{self._what(column)} has errors after ±, but cannot take such sigmas. Remove them.")
         return [replace(column, cells=values), replace(column, meaning=sigma, cells=errors)]
@@ -167,8 +185,8 @@ class ColumnReader:
         try:
             convert = conversion(unit, target, self._what(column), quantity.doc)
         except InputError as error:
-            cure = f"`columns` can state another, as in {{{column.header!r}: '{meaning.label} [{target}]'}}."
-            raise InputError(f"{error} {cure}") from None
+            cure = f" To state its true unit, write {{{column.header!r}: '{meaning.label} [UNIT]'}} in `columns`."
+            raise InputError(f"{error}{'' if basis_of_unit(unit) else cure}") from None
         if (basis := basis_of_unit(unit)) and not basis_of(target, quantity.doc):
             remarks.append(f"{unit} is a share by {basis}; check that the model's {meaning.name} is one too")
         if not meaning.event:

@@ -13,7 +13,8 @@ from polyopt.tables.spelling import is_usual
 from polyopt.tables.timestamps import is_clock_format, is_timestamp
 from polyopt.tables.units import is_unit
 
-RUN_TITLE = re.compile(r"(?i)\b(run|exp(eriment|t)?|batch|trial|lot|versuch|essai)(\b|[\d_])")
+_RUN_WORD = r"(?i:run|exp(?:eriment|t)?|batch|trial|lot|versuch|essai|sample|probe)"
+RUN_TITLE = re.compile(rf"(?<!\w){_RUN_WORD}\.? ?(?i:no\.?|name|id)?[ :#_-]*(?:[A-Z]{{0,4}}-?\d[\w./-]*|[A-Z]{{1,3}}\b)")
 SPREAD = re.compile(r"(?i)s\.?d\.?|st(d|andard)?\.? ?(dev(iation)?|err(or)?)\.?|std|sigma|\u03c3|±|\+/-|err(or)?")
 _SIGNAL = re.compile(r"(?i)(?:sig|signal|column|col)\.? ?(\d+) ?[:=]?\s*(.*)")
 Merit = tuple[float, bool, int, int]
@@ -52,12 +53,12 @@ def best_header(rows: list[Row], headers: Headers) -> Merit:
         if 2 * values[i] > len(texts) + 1 or all(map(is_flag, texts)):
             continue
         known = len(known_in(cells, headers))
-        below = next((j for j in range(i + 1, min(i + 4, len(rows))) if values[j]), None)
+        below = next((j for j in range(i + 1, min(i + 4, len(rows))) if values[j] and not str(rows[j][1][0]).endswith(":")), None)
         filled = 0 if below is None else sum(cell != "" for cell in rows[below][1])
         is_above_data = (
             below is not None and 2 * values[below] >= filled > 0 and len(texts) >= max(filled - 1, min(filled, 2))
         )
-        if known > 1 or (not values[i] and (known or is_above_data)):
+        if known > 1 or (not values[i] and (known or (is_above_data and (not texts[0].endswith(":") or len(texts) > 2)))):
             merits.append((known - 0.5 * bool(values[i]), is_above_data and filled > 1, len(texts), -i))
     return max(merits)
 
@@ -92,7 +93,7 @@ def read_header(sheet: Sheet, rows: list[Row], place: int, headers: Headers) -> 
         goes_on = _is_text(row[1]) and any(
             b[:1].isalpha() and not is_unit(b) and headers.meaning(f"{a} {b}") for a, b in pairs
         )
-        if not (units or goes_on) and (found := _units(row[1], [names, texts_of(layers[-1][1])], headers)):
+        if not (units or goes_on) and (found := _units(_merged(row, sheet), [names, texts_of(layers[-1][1])], headers)):
             units = found
         elif len(layers) == 1 and (goes_on or _completes(row[1], names, headers)):
             layers.append(row)
@@ -100,7 +101,7 @@ def read_header(sheet: Sheet, rows: list[Row], place: int, headers: Headers) -> 
             break
         last += 1
     if place and rows[place][0] - rows[place - 1][0] <= 1 and _is_text(above := rows[place - 1][1]):
-        if not units and (found := _units(above, [names], headers, is_above=True)):
+        if not units and (found := _units(_merged(rows[place - 1], sheet), [names], headers, is_above=True)):
             units, first = found, place - 1
         elif not str(above[0]).startswith("#") and not str(above[0]).endswith(":"):
             layers.insert(0, rows[place - 1])
@@ -111,6 +112,13 @@ def read_header(sheet: Sheet, rows: list[Row], place: int, headers: Headers) -> 
     for column, unit in zip(columns, units, strict=False):
         column.unit = unit
     return columns, range(first, last + 1)
+
+
+def _merged(row: Row, sheet: Sheet) -> list[Cell]:
+    """With each merged cell in all its columns."""
+    number, cells = row
+    width = max([len(cells), *(place + 1 for own, place in sheet.spans if own == number)])
+    return [sheet.spans.get((number, i), cell) for i, cell in enumerate(cells + [""] * (width - len(cells)))]
 
 
 def _is_text(cells: list[Cell]) -> bool:
@@ -144,9 +152,7 @@ def _completes(cells: list[Cell], names: list[str], headers: Headers) -> bool:
 
 def _spread(row: Row, width: int, sheet: Sheet) -> list[tuple[str, str]]:
     """For each column the text in a row, and where there is none, the last one to its left. A merged cell fills all."""
-    number, cells = row
-    texts = (texts_of(cells) + [""] * width)[:width]
-    texts = [text or tidy(sheet.spans.get((number, i), "")) for i, text in enumerate(texts)]
+    texts = (texts_of(_merged(row, sheet)) + [""] * width)[:width]
     spread, last = [], ""
     for text in texts:
         last = text or last
@@ -161,11 +167,13 @@ def _column(stack: tuple[tuple[str, str], ...], own: int, headers: Headers) -> R
     is_part = bool(SPREAD.fullmatch(split_unit(deepest)[0]) or RUN_TITLE.search(deepest))
     lenders = [text or (left if is_part else "") for text, left in stack]
     whole = " ".join(filter(None, texts))
-    candidates = [whole, *reversed(lenders[own:]), *(lenders[:own] if is_part or not deepest else ())]
+    joint = headers.meaning(whole)  # and not by chance, as A above T makes At
+    is_one = joint and (headers.is_mapped(whole) or joint.is_sigma or joint.unit == bare_unit(deepest) != "")
+    candidates = [whole if is_one else "", *reversed(lenders[own:]), *(lenders[:own] if is_part or not deepest else ())]
     header = next((text for text in candidates if text and headers.meaning(text)), deepest)
     meaning = headers.meaning(header)
     others = [(text or left, bool(text)) for text, left in stack if (text or left) not in ("", header) and deepest]
-    if meaning is None or header == whole:
+    if meaning is None or header == whole and is_one:
         return RawColumn(header if headers.has_model or len(stack) - own < 2 else " ".join(filter(None, texts[own:])))
     if header != deepest and SPREAD.fullmatch(split_unit(deepest)[0]):
         return RawColumn(f"sigma({meaning.name})", split_unit(deepest)[1] or meaning.unit)

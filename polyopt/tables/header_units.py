@@ -16,6 +16,8 @@ _BRACKETED = re.compile(rf"(.+?)( ?)(?:{_BRACKETS})")
 _SEPARATOR = re.compile(r" ?[/,;] ?|[ _]in[ _]|[ _]|(?<=\w)(?=[%°])")
 _LEADING_SHARE = re.compile(r"((?:wt|mol|vol)?\.? ?%)[ _]?(.+)", re.IGNORECASE)
 _SCALED = re.compile(r"(?:(?<![^\W\d])x|[\u00d7*·]) ?(?:10\^?[-\u2212]?\d\b|1000+\b|1e-?\d)|/ ?1000+\b|(?<!\w)10\^")
+_WORDS = re.compile(r"(?<![\w°/])°?[^\W\d_]+(?:/[^\W\d_]+)*(?![^\W_])|(?<=_)[^\W\d_]+(?![^\W_])")
+_CAPITALISED = re.compile(r"(?<=[a-z]{3})[A-Z][A-Za-z]+$")
 LONGEST = 120  # characters of a header that may hold a unit
 
 
@@ -28,7 +30,8 @@ class Split:
 
 def tidy(text: object) -> str:
     """Without stray or invisible spaces. A spreadsheet's 1.0 is the label 1."""
-    text = f"{text:.15g}" if isinstance(text, float) else unicodedata.normalize("NFKC", str(text))
+    text = f"{text:.15g}" if isinstance(text, float) else re.sub("10(?=[⁻⁰¹²³⁴-⁹])", "10^", str(text))
+    text = unicodedata.normalize("NFKC", text)
     return " ".join(re.sub("[\u200b\ufeff]", "", text).split())
 
 
@@ -75,10 +78,25 @@ def fits(split: Split, target: str) -> bool:
 
 def unit_in(header: str, target: str) -> tuple[str, str]:
     """The unit of a header that stands for a quantity in the `target` unit, and a remark if that is in doubt."""
-    if unit := split_unit(header)[1]:
-        return unit, ""
+    unit, remark = _unit_in(header, target)
+    is_gauge = re.search(r"(?i)\b(gauge|gage)\b", header) and re.fullmatch("(?i)bar|psi|[km]pa", unit)
+    return f"{unit}(g)" if is_gauge else unit, remark
+
+
+def _unit_in(header: str, target: str) -> tuple[str, str]:
+    name, closing = split_unit(header)
+    is_aside = header.endswith(")") and re.fullmatch(r"[^\W\d_]{3,}( [^\W\d_]+)*", closing) and not is_usual(closing)
+    if closing and not (is_aside and not are_alike(closing, target)):
+        return closing, ""
+    if closing:  # such as (GPC), or (inlet)
+        unit, remark = _unit_in(name, target)
+        return unit, remark if unit else f"took {closing!r} for no unit, so the values are taken to be in the model's"
     splits = list(looser_splits(header))
     fitting = [split for split in splits if fits(split, target)]
+    if not fitting and len(header) <= LONGEST:
+        for word in _WORDS.findall(header) + _CAPITALISED.findall(header):
+            if (len(word) > 1 or header.endswith(f".{word}.")) and fits(Split("", word, False), target):
+                return word, f"took {word!r} for its unit; a unit in `columns` overrides that"
     # One with the wrong dimension is to be refused; but a single letter may be a subscript.
     usual = [s for s in splits if is_usual(s.unit) and (s.is_marked or len(s.unit) > 1 or not target)]
     if found := fitting or usual:
@@ -94,4 +112,5 @@ def remark_on(split: Split) -> str:
 
 def is_scaled(header: str) -> bool:
     """As in `Mn x 10^-3`, which some authors mean to be multiplied and others divided."""
-    return bool(_SCALED.search(header))
+    name, unit = split_unit(header)
+    return bool(_SCALED.search(name if unit[:1] == "1" else header))

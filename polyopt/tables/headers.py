@@ -21,8 +21,8 @@ _LAYOUT_WORDS = {word: word for word in LAYOUT} | {
     "batch": EXPERIMENT,
     "variable": NAME,
     "tag": NAME,
-    "units": UNIT,
 }
+_LAYOUT_WORDS |= dict.fromkeys(("units", "uom", "engunits", "eng units", "unit of measure", "einheit"), UNIT)
 _TIME_WORDS = ("time", "timestamp", "date", "datetime", "date time", "date/time")
 _SIGMA = re.compile(r"sigma ?\((.+)\)|sigma[ _](.+)|(.+)[ _]sigma", re.IGNORECASE)
 _AT = re.compile(r"(.+?) ?@ ?(-?\d+\.?\d*)")
@@ -81,6 +81,7 @@ class Headers:
             self._renamed[tidy(header).casefold()] = meaning or Meaning(tidy(target))
         self._spelling = {tidy(header).casefold(): header for header in renamed}
         self._seen: dict[str, None] = {}
+        self.spelled: dict[str, str] = {}  # the file's own header, by the name that `renamed` gives it
 
     def hint(self, header: str) -> str:
         return suggest(split_unit(header)[0], self._names)
@@ -97,6 +98,9 @@ class Headers:
             self._meanings[header] = self._mapped(header) or self._stated(header) or self._loosely_stated(header)
         return self._meanings[header]
 
+    def is_mapped(self, header: str) -> bool:
+        return self._mapped(header) is not None
+
     def _mapped(self, header: str) -> Meaning | None:
         names = [
             header,
@@ -108,6 +112,7 @@ class Headers:
         if name is None or (name not in names[:2] and self._stated(header)):
             return None
         meaning = self._renamed[name.casefold()]
+        self.spelled[meaning.name] = header
         unit, remark = unit_in(header, self.model_unit(meaning.name)) if not meaning.is_label else ("", "")
         if meaning.unit:
             is_other = unit and not remark and differ(unit, meaning.unit)

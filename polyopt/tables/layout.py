@@ -51,7 +51,7 @@ def find_tables(sheet: Sheet, headers: Headers, notes: list[str]) -> list[Table]
     labels = _experiments(blocks, sheet, headers)
     if len(blocks) > 1 and not any(_column_of(EXPERIMENT, block, headers) for block in blocks):
         runs = list(dict.fromkeys(labels))
-        taken = f"the experiments {listing(map(repr, runs))}" if len(runs) > 1 else "one experiment"
+        taken = f"the experiments {listing(map(repr, runs))}, whose titles set no conditions" if len(runs) > 1 else "one experiment"
         notes.append(f"{sheet.place}: took its {counted(len(blocks), 'block')} for {taken}.")
     for block, label in zip(blocks, labels, strict=True):
         key = tuple((column.header, column.unit, column.hint) for column in block.columns)
@@ -209,8 +209,7 @@ def _side_by_side(block: Table, headers: Headers) -> list[Table]:
     known = list(filter(None, labels))
     if len(set(known)) == len(known):
         return [block]
-    spelled = [column.header for column in block.columns]
-    starts = [i for i, header in enumerate(spelled) if labels[i] and header == spelled[labels.index(known[0])]]
+    starts = [i for i, label in enumerate(labels) if label == known[0]]
     repeated = [column for column, label in zip(block.columns, labels, strict=True) if label and known.count(label) > 1]
     if len(starts) > 1 and all(b - a > 1 for a, b in itertools.pairwise([*starts, len(labels)])):
         parts = [block.columns[a:b] for a, b in itertools.pairwise([0, *starts[1:], len(labels)])]

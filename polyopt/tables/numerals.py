@@ -80,6 +80,11 @@ def split_error(cell: Cell) -> tuple[Cell, Cell]:
     if not match:
         return cell, ""
     value, error = (part + (match[4] or "") for part in (match[2], match[3]))
+    if value.endswith("(") and error.endswith(")"):
+        value, error = value[:-1].strip(), error[:-1]
+    power = re.fullmatch(r"([\d.,]+)( ?[x\u00d7*·⋅] ?10.+)", error)
+    if power and rough_value(power[1]) <= abs(rough_value(value)) < 100:  # 2.5 ± 0.1 x 10^4
+        value += power[2]
     return (value, error) if is_number(value) and is_number(error) else (cell, "")
 
 

@@ -20,6 +20,14 @@ _WITH_BASIS = re.compile(
 _REWRITTEN = [
     (r"\b(k?)[Dd]a(?:ltons?)?\b", r"(\1g/mol)"),
     (r"\bKDa\b", "(kg/mol)"),
+    (r"\bKP[Aa]", "kPa"),
+    (r"\bMPA", "MPa"),
+    (r"\b(m?Pa)s\b", r"\1 s"),
+    (r"(?i)^cps?$", "cP"),
+    (r"(?i)\ba?cfm\b", "(ft**3/min)"),
+    (r"\bkt(?=/(a|y|yr|d|h)\b)", "kilotonne"),
+    (r"(?i)\bMMBtu\b", "megaBtu"),
+    (r"^(m?W|k?J)(mg|k?g|mol)\^?-1$", r"\1/\2"),
     (r"\b(?:MT|mt|[Tt]e)\b", "tonne"),
     (r"(?i)\b(?:nm3|nm\^3|m3 ?\(?n\)?)(?!\w)", "normal_cubic_metre"),
     (r"\b(?:N[Ll]|[Ll]n)\b", "normal_litre"),
@@ -45,7 +53,7 @@ _AMBIGUOUS = [
         r"(?i)\b(?:sm\^?3|m{0,2}scf[mhd]?|sccm|sl[p]?m)\b",
         "standard conditions differ from plant to plant. Give moles, or 'Nm3' for 0 degC and 1 atm",
     ),
-    (r"\b(?:M|MM)(?:lbs?|B(?:tu|TU)|gal|bbl|cf)\b", "M may be a thousand or a million. Write it with k, as in 'klb'"),
+    (r"\bMM?(?:lbs?|gal|bbl|cf)\b|\bMB(?:tu|TU)\b", "M may be a thousand or a million. Write it with k, as in 'klb'"),
     (r"\bM[Ll]\b", "it may be a millilitre or a megalitre. Write 'mL' or 'm3'"),
 ]
 DEFINITIONS = (
@@ -67,7 +75,7 @@ DEFINITIONS = (
 _USUAL = re.compile(
     r"(?:[kmcdμunMG]?(?:m|g|s|l|L|mol|mole|Pa|bar|J|W|cal|V|N|M|Da|Hz|P|St)|%|K|deg[CF]|°[CF]|[CF]|h|hrs?|d|t|MT|lbs?|"
     r"(?i:min|sec|hour|day|minute|second|tonne|ton|dalton|lit(?:re|er)|percent)s?|(?i:kg|kelvin|celsius|pct|rpm|ppm|atm|"
-    r"psi[ag]?|bar[ag]|torr|mmhg|gpm|lpm|scf[mh]?|sccm|slp?m|btu|gal|ft|per|kgmol|lbmol)|kPag|MPag|N[lL]|[NS]m|cc)"
+    r"psi[ag]?|bar[ag]|torr|mmhg|gpm|lpm|scf[mh]?|sccm|slp?m|btu|gal|ft|per|kgmol|lbmol)|(?i:[km]pag?)|N[lL]|[NS]m|cc)"
 )
 
 
@@ -75,8 +83,23 @@ def _normal(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("·", " ").replace("⋅", " ").strip()
 
 
+def without_number(text: str) -> tuple[float, str]:
+    """As in `10^4 g/mol` and `g/10 min`: the factor, and the rest."""
+    text, factor = _normal(text), 1.0
+    if match := re.match(r"(?:10(?:\^|\*\*)|1[eE])([-+]?\d\d?)[ *]+(?=\D)|(10{1,9}) ?(?=[^\W\d])", text):
+        text, factor = text[match.end() :], float(match[2] or f"1e{match[1]}")
+    if match := re.fullmatch(r"(.+)/\(?(10{1,3}) ?([^\W\d]+)\)?", text):
+        text, factor = f"{match[1]}/{match[3]}", factor / float(match[2])
+    return factor, text
+
+
+def is_difference(description: str) -> bool:
+    """Such a quantity has no zero point to convert."""
+    return bool(re.search(r"(?i)\b(difference|differential|rise|drop|delta|increase|offset|superheat)\b", description))
+
+
 def for_pint(text: str) -> str:
-    text = _normal(text)
+    text = without_number(text)[1]
     if share := _WITH_BASIS.fullmatch(text):
         text = (share[1] or share[2] or "-").lower()
     if text in ("-", "1", "\u2013", "/") or text.startswith("frac"):
@@ -108,7 +131,7 @@ def ambiguity(text: str) -> str | None:
 
 def basis_of_unit(text: str) -> str | None:
     """Whether a share is by mass, mole or volume, if its unit says so."""
-    text = _normal(text)
+    text = without_number(text)[1]
     rest = re.sub(rf"(?i){_SHARE}|\bby\b|[(). _-]", "", text) if _WITH_BASIS.fullmatch(text) else text
     is_ratio = "/" in rest or rest != text
     return next((basis for basis, words in _BASES.items() if is_ratio and re.fullmatch(words, rest, re.I)), None)

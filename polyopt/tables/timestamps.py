@@ -17,6 +17,9 @@ from polyopt.tables.numerals import Place, is_flag
 
 DAY = 86_400.0
 YEARS = 20  # times as long as by another order of the dates
+_NEXT_DAY = " (+1 day)"
+_ZONES = {"GMT": 0, "WET": 0, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9}
+_ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ORDERS = ("dmy", "mdy", "ymd")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([AaPp])\.?[Mm]\.?)?|(\d+):([0-5]\d[.,]\d+)")
 _EITHER_ORDER = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4}|\d{2})\b(.*)")
@@ -29,7 +32,7 @@ def is_timestamp(cell: Cell) -> bool:
 
 
 def joined(dates: Sequence[Cell], clocks: Sequence[Cell]) -> list[Cell] | None:
-    """A column of dates and one of clock times as one; None if they are no such pair. A blank date is the one above."""
+    """A column of dates and one of clock times as one; None if they are no such pair. A blank date follows the one above."""
     days = [re.sub(r"[T ]00:00(:00)?$", "", str(cell)) for cell in dates]
     is_pair = all(not day or (is_timestamp(day) and ":" not in day) for day in days) and all(
         not cell or _CLOCK.fullmatch(str(cell)) for cell in clocks
@@ -37,7 +40,10 @@ def joined(dates: Sequence[Cell], clocks: Sequence[Cell]) -> list[Cell] | None:
     if not (is_pair and days[0]):
         return None
     filled = pd.Series([day or None for day in days], dtype=object).ffill()
-    return [f"{day} {clock}" if clock else "" for day, clock in zip(filled, clocks, strict=True)]
+    seconds = pd.Series(_clock_seconds(clocks, in_minutes=False)).ffill()
+    is_written = np.array([bool(day) for day in days])
+    passed = ((seconds.diff() < -DAY / 2) & ~is_written).groupby(is_written.cumsum()).cumsum()
+    return [f"{day} {clock}{_NEXT_DAY * n}" if clock else "" for day, clock, n in zip(filled, clocks, passed, strict=True)]
 
 
 def is_clock_format(unit: str) -> bool:
@@ -58,6 +64,7 @@ def elapsed_seconds(
         unit: From the header. It may tell the format, as `mm:ss` and `yy-mm-dd` do.
     """
     texts = ["" if isinstance(cell, str) and is_flag(cell) else cell for cell in cells] + list(starts.values())
+    texts = [_with_offset(text) if isinstance(text, str) and text[-1:].isupper() else text for text in texts]
 
     def named(i: int) -> str:
         return place(i) if i < len(cells) else "start"
@@ -100,12 +107,17 @@ def elapsed_seconds(
     return result, remarks
 
 
+def _with_offset(text: str) -> str:
+    rest, _, zone = text.rpartition(" ")
+    return f"{rest}{_ZONES[zone]:+03d}:00" if zone in _ZONES else text
+
+
 def _past_midnight(
     seconds: pd.Series, origins: pd.Series, groups: pd.Series, place: Place, remarks: list[str]
 ) -> pd.Series:
-    """A clock that falls back by over half a day has passed midnight."""
+    """A clock that falls back has passed midnight, if few hours are missing for that; or half a day, after a start."""
     before = seconds.groupby(groups).ffill().groupby(groups).shift().fillna(origins)
-    is_next_day = (before - seconds > DAY / 2) & (before < DAY)
+    is_next_day = (before - seconds > DAY * np.where(origins.isna(), 0.75, 0.5)) & (before < DAY)
     for i in np.flatnonzero(is_next_day)[:1]:
         remarks.append(f"took the clock to pass midnight before {place(int(i)).rpartition(', ')[2]}")
     for i in np.flatnonzero((seconds < before) & ~is_next_day)[:1]:
@@ -178,8 +190,11 @@ def _date_seconds(texts: Sequence[Cell], order: str, place: Place) -> Floats:
         day, month, year = (match[1 + order.index(part)] for part in "dmy")
         return f"{year if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2}{match[4]}"
 
+    texts = [re.sub(r"(?<=[ T])24:00(:00)?(.*)", rf"00:00\2{_NEXT_DAY}", str(text)) for text in texts]
+    days = np.array([str(text).count(_NEXT_DAY) for text in texts])
+    texts = [str(text).replace(_NEXT_DAY, "") for text in texts]
     with ignored_warnings():
         stamps = pd.to_datetime([in_iso_order(str(text)) for text in texts], format="mixed", errors="coerce", utc=True)
     for i in np.flatnonzero(stamps.isna() & np.array([text != "" for text in texts]))[:1]:
         raise InputError(f"{place(int(i))}: {texts[i]!r} is not a valid date. Write it like 2026-03-31 14:05.")
-    return np.asarray((stamps - stamps.min()).total_seconds(), dtype=float)
+    return np.asarray((stamps - stamps.min()).total_seconds(), dtype=float) + DAY * days

@@ -76,7 +76,7 @@ def basis_of(unit: str, meaning: str) -> str | None:
 
 
 def conversion(source: str, target: str, what: str, meaning: str = "") -> Conversion:
-    """From the user's unit to the model's. The `meaning` of a share may tell whether it is by mass or by mole."""
+    """From the user's unit to the model's. Its `meaning` may tell that it is by mass, or a difference."""
     if source == target:
         return Conversion()
     if reason := spelling.ambiguity(source):
@@ -96,10 +96,10 @@ def conversion(source: str, target: str, what: str, meaning: str = "") -> Conver
     for unit in known:
         if unit.dimensionality == wanted.dimensionality:
             zero, one = (float(_registry().Quantity(x, unit).to(wanted).magnitude) for x in (0.0, 1e6))
-            factor = (one - zero) / 1e6
+            factor = (one - zero) / 1e6 * spelling.without_number(source)[0] / spelling.without_number(target)[0]
             if {"turns_per_minute"} & {str(unit), str(wanted)} and "radian" in f"{unit} {wanted}":
                 factor *= (2 * math.pi) ** (1 if "radian" in str(wanted) else -1)
-            return Conversion(float(f"{factor:.15g}"), zero)
+            return Conversion(float(f"{factor:.15g}"), 0.0 if spelling.is_difference(meaning) else zero)
     if "normal_" in str(known[0]):
         raise InputError(
             f"{what}: {source!r} is an amount of gas, but the model's unit is {target!r}. Convert the values with the "

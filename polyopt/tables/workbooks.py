@@ -14,6 +14,7 @@ from xml.etree import ElementTree
 from polyopt.errors import InputError, suggest
 from polyopt.runtime.host import ignored_warnings
 from polyopt.tables.cells import MOST_CELLS, MOST_COLUMNS, Cell, Row, Sheet, limited, too_large
+from polyopt.tables.spelling import is_usual
 
 MOST_UNPACKED_BYTES = 500_000_000
 
@@ -101,5 +102,8 @@ def _cell(cell: Any) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         # A cell that shows 12 % holds 0.12, whatever unit its header has.
         is_share = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
+        shown = re.fullmatch(r'[#0.,E+]+(?:\\? )*"([^"]+)"', cell.number_format or "")
+        if shown and is_usual(shown[1]):
+            return f"{value:.15e} {shown[1].strip()}"
         return f"{100 * value:.14e}%" if is_share else float(value)
     return "" if value is None else str(value).strip()

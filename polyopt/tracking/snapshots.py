@@ -46,7 +46,7 @@ class Snapshots:
                 f"The snapshot at {time:g} must be one experiment, set no tracked constant, and have exact inputs."
             )
         (own,) = problem.runs
-        if own.sides.any() or own.series or own.table.events:
+        if own.sides.any() or any(not (s.is_curve and s.is_estimated) for s in own.series) or own.table.events:
             raise InputError(
                 f"The snapshot at {time:g} has a censored value, an event or a correlation_time, which only a "
                 "fit takes."

@@ -16,6 +16,7 @@ from polyopt.estimation.problem.constraints import read_constraints
 from polyopt.estimation.problem.prior import fitted_values, make_prior, read_knowledge
 from polyopt.estimation.problem.shared_units import require_one_unit
 from polyopt.estimation.problem.unknowns import Decisions, Parameter, Unknown, as_parameter, make_unknown
+from polyopt.measurements.correlation import FEWEST_IN_SERIES
 from polyopt.measurements.experiment import MOST_RUNS, Experiment, NamedExperiments, named_experiments
 from polyopt.measurements.loss import Loss, read_loss
 from polyopt.measurements.noise import Noise, require_mapping
@@ -27,8 +28,6 @@ from polyopt.process.graph import Quantity
 from polyopt.process.process import Process, require_process
 from polyopt.process.profile import Profile, Setting
 from polyopt.process.scenario import Conditions, known_for, read_conditions, require_settable
-
-FEWEST_IN_SERIES = 10
 
 
 class FitProblem:
@@ -98,7 +97,8 @@ class FitProblem:
         self.prior = make_prior(knowledge, self.unknowns, process, given - local)
         self.sigma_known = False
         self._check_whole(may_lack_data)
-        if not self.sigma_known and (len(self.prior) or self.loss.is_robust or self.censored):
+        unsettled = [own for run in self.runs for own in run.series if own.is_estimated]
+        if not self.sigma_known and (len(self.prior) or unsettled or self.loss.is_robust or self.censored):
             self.runs, self.sigma_known = [with_common_sigma(run) for run in self.runs], True
         self.noise_estimate = NoiseEstimate()
         variances = Variances(self.runs)
@@ -107,9 +107,9 @@ class FitProblem:
         columns = [readings for run in self.runs for readings in run.readings]
         self.follows_predictions = any(readings.follows_prediction for readings in columns)
         # Those that are estimated, by column, with their standard errors.
-        self.correlation_times = {r.name: (np.nan, np.nan) for r in columns if r.correlation_time == "unknown"}
+        self.correlation_times = {own.name: (np.nan, np.nan) for own in unsettled}
         for name in self.correlation_times:
-            if sum(len(r) - 1 for r in columns if r.name == name) < FEWEST_IN_SERIES:
+            if sum(np.isfinite(own.gaps).sum() for own in unsettled if own.name == name) < FEWEST_IN_SERIES:
                 raise InputError(
                     f"sigma[{name!r}]: estimating a correlation_time takes over {FEWEST_IN_SERIES} values in a "
                     "row. Give it as a number."
@@ -127,6 +127,11 @@ class FitProblem:
         problem = copy(self)
         problem.__dict__.update(attributes)
         return problem
+
+    @property
+    def curves(self) -> set[str]:
+        """The outputs whose errors are correlated along an abscissa, and not in time."""
+        return {own.name for run in self.runs for own in run.series if own.is_curve}
 
     @property
     def adapts_weights(self) -> bool:

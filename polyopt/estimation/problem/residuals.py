@@ -12,7 +12,8 @@ from polyopt.arrays import Floats, Indices
 from polyopt.collocation.radau import Grid
 from polyopt.collocation.transcription import Transcription
 from polyopt.estimation.problem.unknowns import Constraint, Decisions
-from polyopt.measurements.readings import Readings, Run
+from polyopt.measurements.column import Readings
+from polyopt.measurements.readings import Run
 from polyopt.process.graph import Axis, Ref
 
 
@@ -57,8 +58,8 @@ def _add_readings(transcription: Transcription, run: Run, readings: Readings) ->
         return f"the prediction of {readings.name}" + (f" in row {run.table.labels[row]}" if row >= 0 else "")
 
     rows = transcription.builder.add_rows(len(readings), 1, label)[:, 0]
-    formula, outer = readings.formula(run.system), ca.log if readings.log else None
-    transcription.add_output(formula, readings.axis, readings.positions, readings.copies, rows, outer)
+    outer = ca.log if readings.log else None
+    transcription.add_output(readings.ref, readings.axis, readings.positions, readings.copies, rows, outer)
     return rows
 
 
@@ -68,5 +69,5 @@ def _add_limited(transcription: Transcription, constraint: Constraint) -> tuple[
     variable, row = transcription.add_variables(copies, 1)[0], builder.add_rows(1, 1, lambda *_: quantity.name)[0]
     builder.add_linear(row, variable, -1.0)
     end = transcription.grids[quantity.axis].edges[-1:] if quantity.axis else np.empty(0)
-    transcription.add_output(transcription.system.output([Ref(quantity)]), quantity.axis, end, copies, row)
+    transcription.add_output(Ref(quantity), quantity.axis, end, copies, row)
     return int(variable[0]), int(row[0])

@@ -103,5 +103,9 @@ def _correlation_time(iterate: Iterate, name: str) -> tuple[float, float]:
         )
         for own in (iterate.weighted, dense)
     )
-    is_scaled = any(r.name == name and isinstance(r.spec, Estimated) for block in blocks for r in block.run.readings)
+    is_scaled = any(
+        name in (r.name, r.quantity.family) and isinstance(r.spec, Estimated)
+        for block in blocks
+        for r in block.run.readings
+    )
     return estimate_time(series, errors, slopes, rest.T @ rest, is_scaled)

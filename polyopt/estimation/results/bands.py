@@ -21,9 +21,10 @@ from polyopt.estimation.results.precision import Precision
 from polyopt.estimation.results.sandwich import Group, Sandwich
 from polyopt.estimation.solve.operations import NEGLIGIBLE_ERROR
 from polyopt.estimation.solve.optimum import Optimum
+from polyopt.measurements.column import Readings
 from polyopt.measurements.noise import Estimated, Noise
 from polyopt.measurements.prediction import predicted_values, runs_to_predict, simulate_run, warn_of_gaps
-from polyopt.measurements.readings import Readings, Run, profiles_in
+from polyopt.measurements.readings import Run, profiles_in
 from polyopt.measurements.roots import Roots
 from polyopt.measurements.sigma import Sigma
 from polyopt.measurements.table import Table, sort_columns

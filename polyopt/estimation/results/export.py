@@ -14,7 +14,7 @@ from polyopt.collocation.scaling import add_scaling, variable_sizes
 from polyopt.errors import InputError
 from polyopt.estimation.problem.block import RunBlock
 from polyopt.estimation.problem.iterate import Iterate
-from polyopt.measurements.readings import Readings
+from polyopt.measurements.column import Readings
 from polyopt.process.export import PyomoRun
 from polyopt.process.graph import Quantity, Ref, Where
 

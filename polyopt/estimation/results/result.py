@@ -215,7 +215,7 @@ class Fit(Result):
     def noise(self) -> pd.DataFrame:
         """A row for each sigma that was estimated. The variance is `sigma^2 |value|^power`.
 
-        An estimated `correlation_time` adds its column, and that of its standard error.
+        An estimated `correlation_time` or `correlation_length` adds its column, and that of its standard error.
         """
         laws = self._problem.noise_estimate.laws
         if not self._problem.sigma_known:
@@ -223,9 +223,11 @@ class Fit(Result):
             laws = {"all outputs": Law("constant", sigma, sigma / math.sqrt(2 * self.dof))}
         columns = ["form", "sigma", "std_error", "power", "power_std_error"]
         table = pd.DataFrame(list(map(asdict, laws.values())), pd.Index(list(laws), name="name"), columns)
-        if times := self._problem.correlation_times:
-            more = pd.DataFrame(times.values(), list(times), ["correlation_time", "correlation_time_std_error"])
-            return table.join(more, how="outer").rename_axis("name")
+        for kind, is_curve in (("correlation_time", False), ("correlation_length", True)):
+            found = self._problem.correlation_times.items()
+            if own := {name: pair for name, pair in found if (name in self._problem.curves) == is_curve}:
+                more = pd.DataFrame(own.values(), list(own), [kind, f"{kind}_std_error"])
+                table = table.join(more, how="outer").rename_axis("name")
         return table
 
     @cached_property
@@ -511,7 +513,8 @@ class Fit(Result):
         """A Matplotlib figure.
 
         Args:
-            kind: "data" (with bands), "distributions", "parity", "residuals", "inputs", "correlations" or "ellipses".
+            kind: "data" (with bands), "traces", "distributions", "parity", "residuals", "inputs", "correlations" or
+                "ellipses".
                 The default is the first of these that suits the fit.
 
         Raises:

@@ -18,8 +18,8 @@ from scipy import sparse, special
 
 from polyopt.arrays import Floats, Indices, confidence_level
 from polyopt.estimation.problem.iterate import Iterate
+from polyopt.measurements.column import Readings
 from polyopt.measurements.noise import Estimated
-from polyopt.measurements.readings import Readings
 from polyopt.solvers.information import Covariance
 
 MOST_ENTRIES = 4_000_000  # of the influences held at once

@@ -189,8 +189,9 @@ def headlines(optima: Optima, test: LackOfFit | None, statistics: Mapping[str, f
     if optimum.determinacy.is_at_kink:
         lines.append("The optimum lies where a switch or an event passes a sample. The standard errors are one side's.")
     for name, (time, error) in problem.correlation_times.items():
+        extent = "length" if name in problem.curves else "time"
         lines.append(
-            f"The errors of {name} have a correlation time of {time:.3g}, with a standard error of {error:.2g}."
+            f"The errors of {name} have a correlation {extent} of {time:.3g}, with a standard error of {error:.2g}."
         )
     if sum(optima.counts) + optima.failures > 1:
         lines.append(about_starts(optima.counts, optima.failures))

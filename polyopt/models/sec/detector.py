@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from polyopt.arrays import Floats, finite_number, positive_number
+from polyopt.arrays import Floats, finite_number, positive_number, whole_number
 from polyopt.errors import InputError
 
 MOST_MASSES = 200
@@ -29,6 +29,7 @@ class SEC:
     Attributes:
         masses: In g/mol, rising. 30 to 50 of them, evenly spaced in the logarithm, suit a fit.
         broadening: The standard deviation of the instrument's Gaussian, in log10(M).
+        count: If it is given, `masses` are the window's two ends, and it gets so many evenly spaced ones.
         adjustable: Give the model the constants `broadening` and `shift`, so that a fit can estimate them. The first
             may go from 0.6 to 2.5 times its value. The second, up to 0.3 either way, is what the calibration adds to
             log10(M). It makes the model several times as large.
@@ -49,6 +50,7 @@ class SEC:
     masses: Sequence[float]
     broadening: float = 0.05
     _: KW_ONLY
+    count: int | None = None
     adjustable: bool = False
 
     def __post_init__(self) -> None:
@@ -61,6 +63,10 @@ class SEC:
             raise InputError("SEC: `masses` must rise. Sort them, and keep each once.")
         if not 0.01 <= finite_number(self.broadening, "SEC: broadening") <= 0.5:
             raise InputError(f"SEC: broadening is in log10(M), from 0.01 to 0.5, but is {self.broadening:g}. Try 0.05.")
+        if self.count is not None and len(masses) != whole_number(self.count, "SEC: count", least=2, most=MOST_MASSES):
+            if len(masses) != 2:
+                raise InputError("SEC: with a `count`, `masses` must be the two ends of the window.")
+            masses = tuple(np.geomspace(*masses, self.count).tolist())
         object.__setattr__(self, "masses", masses)
 
     @property

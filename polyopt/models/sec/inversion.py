@@ -15,6 +15,7 @@ from scipy import special
 from polyopt.arrays import Floats
 from polyopt.errors import InputError
 from polyopt.models.sec.detector import LONGEST_SHIFT, NARROWEST, SEC, WIDEST
+from polyopt.runtime.threads import one_blas_thread
 
 ERROR = 0.0035  # of a peak, which leaves room below 0.5 % for the solvers
 COUNTS = range(16, 97, 4)
@@ -39,6 +40,7 @@ class Inversion:
     width: float
 
 
+@one_blas_thread()
 def inversion(sec: SEC, unit: float, is_whole: bool, others: Sequence[Weights] = ()) -> Inversion:
     """With the fewest points that give narrow and broad peaks anywhere, and the `others`, to within `ERROR`.
 
