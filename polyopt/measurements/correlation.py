@@ -62,11 +62,13 @@ def _along_curves(table: Table, groups: Sequence[Readings], noise: Noise) -> tup
         is_tied = noise.correlated(quantity) or getattr(readings.spec, "form", "") == "correlated"
         if quantity.abscissa is not None and length != 0 and readings.correlation_time is None and not is_tied:
             curve, given[quantity.family] = quantity.name.rpartition(",")[0], length
-            rows = enumerate(zip(readings.rows.tolist(), readings.sides, strict=True), first)
-            points[quantity.family] += [(row, curve, quantity.abscissa, i) for i, (row, side) in rows if not side]
+            placed = enumerate(zip(readings.rows.tolist(), readings.sides, strict=True), first)
+            points[quantity.family] += [(row, curve, quantity.abscissa, i) for i, (row, side) in placed if not side]
     series, lengths = [], {}
     for name, own in points.items():
-        rows, curves, places, members = map(np.array, zip(*sorted(own), strict=True)) if own else [np.empty(0)] * 4
+        if not own:
+            continue
+        rows, curves, places, members = map(np.array, zip(*sorted(own), strict=True))
         is_next = (rows[1:] == rows[:-1]) & (curves[1:] == curves[:-1]) & (np.diff(places) > 0)
         if is_next.sum() >= (1 if given[name] else FEWEST_IN_SERIES):
             gaps = np.append(np.inf, np.where(is_next, np.diff(places), np.inf))

@@ -35,6 +35,7 @@ class Choices:
     names: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
     converted: dict[tuple[str, str], float] = field(default_factory=dict)  # the factor, by name and the file's unit
+    stated: dict[str, tuple[str, str]] = field(default_factory=dict)  # the latest unit, and where, by label
     paths: list[Path] = field(default_factory=list)
     admit: Callable[[int], None] | None = None  # may refuse a sheet by its count of numbers, before they are converted
 

@@ -18,7 +18,7 @@ from polyopt.tables.headers import EXPERIMENT, NAME, UNIT, VALUE, Meaning
 from polyopt.tables.layout import Table, find_tables
 from polyopt.tables.numerals import count_numbers, decimal_mark
 from polyopt.tables.reshape import along_axis, widened
-from polyopt.tables.screening import without_bad_values, without_summaries
+from polyopt.tables.screening import with_units_applied, without_bad_values, without_summaries
 from polyopt.tables.timestamps import is_timestamp, joined
 from polyopt.tables.units import differ
 
@@ -27,7 +27,7 @@ def read_sheet(reader: Choices, sheet: Sheet) -> pd.DataFrame:
     frames, stamped = [], set[str]()
     for table in find_tables(sheet, reader.headers, reader.notes):
         table = without_bad_values(without_summaries(table, reader, sheet.place), reader, sheet.place)
-        frames.append(_TableReader(reader, sheet, table).table())
+        frames.append(_TableReader(reader, sheet, with_units_applied(table, reader, sheet.place)).table())
         if reader.start is None and any(is_timestamp(column.cells[0]) for column in table.columns):
             for name in stamped.intersection(frames[-1][EXPERIMENT]):
                 raise InputError(
@@ -89,22 +89,36 @@ class _TableReader:
             if is_twin and self._reader.is_ignored(column.header, known=False):
                 self._left_out[column.header] = None
             elif meaning := self._meaning(column.header, column.unit, column.cells):
-                if column.hint and not meaning.unit:
-                    meaning = replace(
-                        meaning, unit=column.hint, remark=f"took the unit {column.hint} from the title above"
-                    )
-                found[meaning.label] = (
-                    self._only(found[meaning.label], meaning, column) if meaning.label in found else (meaning, column)
-                )
+                meaning = meaning if meaning.unit else self._with_unit_from_elsewhere(meaning, column)
+                pair = (meaning, column)
+                found[meaning.label] = self._only(found[meaning.label], *pair) if meaning.label in found else pair
+        for meaning, _ in found.values():
+            if meaning.unit:
+                self._reader.stated[meaning.label] = meaning.unit, self._sheet.place
         return list(found.values())
+
+    def _with_unit_from_elsewhere(self, meaning: Meaning, column: RawColumn) -> Meaning:
+        """From a title above it, or from the block before."""
+        unit, place = self._reader.stated.get(meaning.label, ("", ""))
+        if column.hint:
+            return replace(meaning, unit=column.hint, remark=f"took the unit {column.hint} from the title above")
+        if place == self._sheet.place:
+            return replace(meaning, unit=unit, remark=f"took the unit {unit} from the block before")
+        if differ(unit, target := self._headers.model_unit(meaning.name)) and unit and target:
+            return replace(meaning, remark=f"it states no unit, so it is taken in {target}, though {place} has {unit}")
+        return meaning
 
     def _only(
         self, earlier: tuple[Meaning, RawColumn], meaning: Meaning, column: RawColumn
     ) -> tuple[Meaning, RawColumn]:
-        """Two columns have one meaning only as a date and its time of day."""
+        """Two columns have one meaning only as a date and its time of day, or as a date beside the time elapsed."""
         for (own, first), second in ((earlier, column), ((meaning, column), earlier[1])):
             if meaning.name == self._headers.time and (stamps := joined(first.cells, second.cells)):
                 return own, replace(first, cells=stamps)
+            is_elapsed = own.unit and not any(map(is_timestamp, first.cells)) and is_timestamp(second.cells[0])
+            if meaning.name == self._headers.time and is_elapsed:
+                self._left_out[second.header] = None
+                return own, first
         raise InputError(
             f"{self._sheet.place}: the columns {earlier[1].header!r} and {column.header!r} both mean "
             f"{meaning.label!r}. Rename or ignore one. Put replicates below each other, or give runs side by side a "

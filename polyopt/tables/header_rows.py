@@ -14,7 +14,9 @@ from polyopt.tables.timestamps import is_clock_format, is_timestamp
 from polyopt.tables.units import is_unit
 
 _RUN_WORD = r"(?i:run|exp(?:eriment|t)?|batch|trial|lot|versuch|essai|sample|probe)"
-RUN_TITLE = re.compile(rf"(?<!\w){_RUN_WORD}\.? ?(?i:no\.?|name|id)?[ :#_-]*(?:[A-Z]{{0,4}}-?\d[\w./-]*|[A-Z]{{1,3}}\b)")
+RUN_TITLE = re.compile(
+    rf"(?<!\w){_RUN_WORD}\.? ?(?i:no\.?|name|id)?[ :#_-]*(?:[A-Z]{{0,4}}-?\d[\w./-]*|[A-Z]{{1,3}}\b)"
+)
 SPREAD = re.compile(r"(?i)s\.?d\.?|st(d|andard)?\.? ?(dev(iation)?|err(or)?)\.?|std|sigma|\u03c3|±|\+/-|err(or)?")
 _SIGNAL = re.compile(r"(?i)(?:sig|signal|column|col)\.? ?(\d+) ?[:=]?\s*(.*)")
 Merit = tuple[float, bool, int, int]
@@ -53,12 +55,16 @@ def best_header(rows: list[Row], headers: Headers) -> Merit:
         if 2 * values[i] > len(texts) + 1 or all(map(is_flag, texts)):
             continue
         known = len(known_in(cells, headers))
-        below = next((j for j in range(i + 1, min(i + 4, len(rows))) if values[j] and not str(rows[j][1][0]).endswith(":")), None)
+        below = next(
+            (j for j in range(i + 1, min(i + 4, len(rows))) if values[j] and not str(rows[j][1][0]).endswith(":")), None
+        )
         filled = 0 if below is None else sum(cell != "" for cell in rows[below][1])
         is_above_data = (
             below is not None and 2 * values[below] >= filled > 0 and len(texts) >= max(filled - 1, min(filled, 2))
         )
-        if known > 1 or (not values[i] and (known or (is_above_data and (not texts[0].endswith(":") or len(texts) > 2)))):
+        if known > 1 or (
+            not values[i] and (known or (is_above_data and (not texts[0].endswith(":") or len(texts) > 2)))
+        ):
             merits.append((known - 0.5 * bool(values[i]), is_above_data and filled > 1, len(texts), -i))
     return max(merits)
 
@@ -173,7 +179,7 @@ def _column(stack: tuple[tuple[str, str], ...], own: int, headers: Headers) -> R
     header = next((text for text in candidates if text and headers.meaning(text)), deepest)
     meaning = headers.meaning(header)
     others = [(text or left, bool(text)) for text, left in stack if (text or left) not in ("", header) and deepest]
-    if meaning is None or header == whole and is_one:
+    if meaning is None or (header == whole and is_one):
         return RawColumn(header if headers.has_model or len(stack) - own < 2 else " ".join(filter(None, texts[own:])))
     if header != deepest and SPREAD.fullmatch(split_unit(deepest)[0]):
         return RawColumn(f"sigma({meaning.name})", split_unit(deepest)[1] or meaning.unit)

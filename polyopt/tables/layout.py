@@ -51,7 +51,11 @@ def find_tables(sheet: Sheet, headers: Headers, notes: list[str]) -> list[Table]
     labels = _experiments(blocks, sheet, headers)
     if len(blocks) > 1 and not any(_column_of(EXPERIMENT, block, headers) for block in blocks):
         runs = list(dict.fromkeys(labels))
-        taken = f"the experiments {listing(map(repr, runs))}, whose titles set no conditions" if len(runs) > 1 else "one experiment"
+        taken = (
+            f"the experiments {listing(map(repr, runs))}, whose titles set no conditions"
+            if len(runs) > 1
+            else "one experiment"
+        )
         notes.append(f"{sheet.place}: took its {counted(len(blocks), 'block')} for {taken}.")
     for block, label in zip(blocks, labels, strict=True):
         key = tuple((column.header, column.unit, column.hint) for column in block.columns)
@@ -125,37 +129,35 @@ class _Scan:
     def _below(self, columns: list[RawColumn], rows: list[Row], titles: list[Row]) -> tuple[list[Table], list[Row]]:
         """The blocks of data under one header; and the rows of text after them, which may be the next one's titles."""
         meanings = [self._headers.meaning(column.header) for column in columns]
-        used = [i for i, meaning in enumerate(meanings) if meaning and not meaning.is_label] or list(
-            range(len(columns))
-        )
-        is_labelled = bool(meanings[0] and meanings[0].is_label) or 0 not in used
+        used = [i for i, meaning in enumerate(meanings) if meaning and not meaning.is_label]
+        used = used or list(range(len(columns)))
         time = next((i for i in used if (meaning := meanings[i]) and meaning.name == self._headers.time), None)
-        first_cells = {cells[0] for _, cells in rows} if is_labelled else set()
+        names_runs = any(meaning and meaning.label == EXPERIMENT for meaning in meanings)
+        labels = None if 0 in used or columns[0].header.endswith(":") else {cells[0] for _, cells in rows}
         parts: list[tuple[str, list[Row]]] = [(_title(titles), [])]
         texts, is_foreign, before = list[Row](), False, 0
         for place, (number, cells) in enumerate(rows):
-            own, lead = [cells[i] for i in used if i < len(cells)], next(cell for cell in cells if cell != "")
+            own = [cells[i] for i in used if i < len(cells)]
             is_apart, before = bool(texts) or number > before + 1, number
             is_heading = place and is_apart and not any(map(is_value, cells))
             is_foreign |= bool(is_heading and sum(cell != "" and not is_flag(str(cell)) for cell in own) > 1)
+            is_odd = any(_is_section(text) for _, text in texts[:3]) and not _is_plain(own, cells, columns)
             if is_foreign and any(map(is_value, cells)):
                 self.foreign.append(number)
-                continue
-            if (
-                is_foreign
-                or _is_remark(lead, cells, own, is_labelled, first_cells)
-                or (any(_is_section(text) for _, text in texts[:3]) and not _is_plain(own, cells, columns))
-            ):
+            elif is_foreign or is_odd or _is_remark(cells, own, columns, labels):
                 texts.append((number, cells))
                 self.skipped.append(number)
-                continue
-            if texts and RUN_TITLE.search(title := _title(texts)) and not (meanings[0] and meanings[0].is_label):
-                parts.append((title, []))
-            elif is_apart and time is not None and parts[-1][1] and not any(m and m.is_label for m in meanings):
-                last, now = (rough_value(row[time]) if time < len(row) else 0.0 for row in (parts[-1][1][-1][1], cells))
-                self.restarts += [number] * (now < last)
-            texts = []
-            parts[-1][1].append((number, cells))
+            else:
+                if is_apart and not names_runs:
+                    pair = [*(row for _, row in parts[-1][1][-1:]), cells]
+                    times = [rough_value(row[time]) for row in pair if time is not None and time < len(row)]
+                    is_earlier, title = len(times) == 2 and times[1] < times[0], _title(texts)
+                    if RUN_TITLE.fullmatch(title) or (RUN_TITLE.search(title) and (is_earlier or len(pair) == 1)):
+                        parts.append((title, []))
+                    elif is_earlier and not any(meaning and meaning.is_label for meaning in meanings):
+                        self.restarts.append(number)
+                texts = []
+                parts[-1][1].append((number, cells))
         return [self._table(columns, own, title) for title, own in parts if own], texts
 
     def _table(self, columns: list[RawColumn], rows: list[Row], title: str) -> Table:
@@ -175,15 +177,20 @@ class _Scan:
         return Table([n for n, _ in rows], [c for c in filled if c.header or any(own != "" for own in c.cells)], title)
 
 
-def _is_remark(lead: Cell, cells: list[Cell], own: list[Cell], is_labelled: bool, first_cells: set[Cell]) -> bool:
-    """`lead` is a row's first cell that is not blank, and `own` are those in the model's columns."""
+def _is_remark(cells: list[Cell], own: list[Cell], columns: list[RawColumn], labels: set[Cell] | None) -> bool:
+    """`own` are a row's cells in the model's columns. `labels` are those of the first column, if that holds text."""
+    lead = next(cell for cell in cells if cell != "")
     if not isinstance(lead, str) or (lead[0].isdigit() and lead[-1].isdigit()) or is_value(lead):
         return False
+    is_label = labels is not None and lead is cells[0]
     if lead.startswith("#") and not is_flag(lead):  # a label such as #1a, or a row that has been commented out
-        is_label = is_labelled and lead is cells[0] and any(map(is_value, own)) and lead.lstrip("# ") not in first_cells
-        return not is_label
+        return not (is_label and any(map(is_value, own)) and lead.lstrip("# ") not in (labels or ()))
+    if lead.endswith(":"):
+        return not (is_label and len(cells) == len(columns) and _is_plain(own, cells, columns))
+    if set(cells) <= {"", "-", "[-]"}:
+        return True
     is_alone = lead is cells[0] and sum(cell != "" for cell in cells) == 1 and not is_flag(lead)
-    return lead.endswith(":") or (is_alone and not (is_labelled and len(cells) > 1))
+    return is_alone and not (is_label and len(cells) > 1)
 
 
 def _is_section(cells: list[Cell]) -> bool:

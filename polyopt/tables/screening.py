@@ -1,4 +1,4 @@
-"""Take out what stands among the data but is none: summary rows, and values whose quality is bad."""
+"""Deal with what stands among the data but is none: summary rows, and columns of qualities or of units."""
 
 from __future__ import annotations
 
@@ -6,20 +6,24 @@ import re
 from collections import Counter
 from dataclasses import replace
 
-from polyopt.errors import counted, listing
+from polyopt.errors import InputError, counted, listing
 from polyopt.tables.cells import Cell
 from polyopt.tables.choices import Choices
-from polyopt.tables.header_rows import SPREAD, RawColumn, is_value
+from polyopt.tables.header_rows import RawColumn, is_value
 from polyopt.tables.header_units import tidy
 from polyopt.tables.headers import NAME, UNIT
 from polyopt.tables.layout import Table
 from polyopt.tables.numerals import is_flag, rough_value
+from polyopt.tables.spelling import is_usual
 
 _SUMMARY = re.compile(
-    rf"(?i)(?:(?:grand |sub)?totals?|sum(?:me)?|mean|average|avg|median|mittelwert|moyenne|% ?rsd|rsd ?\(?%?\)?|"
-    rf"cv ?\(?%\)?|variance|{SPREAD.pattern.removeprefix('(?i)').removesuffix('|err(or)?')})\.?:?(?: value)?"
+    r"(?i)((grand |sub)?totals?|sum(me)?|mean|average|avg|median|mittelwert|moyenne|% ?rsd|rsd ?\(?%?\)?|cv ?\(?%\)?|"
+    r"variance|st(d|andard)\.? ?dev(iation)?)\.?( value)?( ?\(?n ?= ?\d+\)?| of \d+| ?(±|\+/-) ?\w+)?:?"
 )
-_BESIDE_SUMMARIES = re.compile(r"(?i)(min(imum)?|max(imum)?|count|n|range|cv|se|sem)\.?:?")  # else they may be names
+# On their own, these may be names.
+_BESIDE_SUMMARIES = re.compile(r"(?i)(min(imum)?|max(imum)?|count|n|range|cv|se|sem|s\.?d|std|stdev|sigma)\.?:?")
+_REMARKS = re.compile(r"(?i)comments?|notes?|remarks?|bemerkung(en)?")
+_UNITS = re.compile(r"(?i)(?:(.+?)[ _.:])?(?:units?|uom|einheit)")
 _QUALITY = re.compile(r"(?i)(?:(.+?)[ _.:]\(?)?(?:quality|qualität|status|flag|qc|valid)\)?(?:[ _]?(?:code|flag))?")
 _GOOD = re.compile(r"(?i)|good\b.*|good_.*|ok(ay)?|valid|pass(ed)?|normal|gut|final|approved|-")
 _BAD = re.compile(r"(?i)(bad|uncertain)_.*|fail(ed)?|suspect|reject(ed)?|outlier|exclude[d]?|not ok|nok|schlecht")
@@ -31,7 +35,7 @@ def without_summaries(table: Table, choices: Choices, place: str) -> Table:
     words: dict[int, str] = {}
     for column in table.columns:
         meaning = choices.headers.meaning(column.header)
-        if meaning and meaning.is_layout and meaning.name in (NAME, UNIT):
+        if (meaning and meaning.is_layout and meaning.name in (NAME, UNIT)) or _REMARKS.fullmatch(column.header):
             continue
         texts = {cell for cell in set(column.cells) if isinstance(cell, str) and not cell[:1].isdigit()}
         sure, maybe = ({text for text in texts if own.fullmatch(text)} for own in (_SUMMARY, _BESIDE_SUMMARIES))
@@ -76,6 +80,28 @@ def without_bad_values(table: Table, choices: Choices, place: str) -> Table:
             if said := [f"{counted(counts[c], 'row')} of {tidy(c)!r}" for c in counts if verdicts[c] is verdict]:
                 choices.notes.append(f"{what}: {text.format(listing(said))}.")
     return replace(table, columns=[column for i, column in enumerate(columns) if i not in judges])
+
+
+def with_units_applied(table: Table, choices: Choices, place: str) -> Table:
+    """In a wide table, a column of units concerns the column that it names, or else that to its left."""
+    columns, meanings = list(table.columns), [choices.headers.meaning(column.header) for column in table.columns]
+    if not choices.headers.has_model or any(meaning and meaning.label == NAME for meaning in meanings):
+        return table
+    spent = set()
+    for i, column in enumerate(table.columns):
+        match, units = _UNITS.fullmatch(column.header), {tidy(cell) for cell in column.cells[:10_000]} - {""}
+        if not (match and i and units and all(map(is_usual, units))) or choices.is_ignored(column.header, known=True):
+            continue
+        named = choices.headers.meaning(match[1] or "")
+        subject = next((j for j, m in enumerate(meanings) if m and named and m.label == named.label), i - 1)
+        if meanings[subject] and len(units := {tidy(cell) for cell in column.cells} - {""}) > 1:
+            raise InputError(
+                f"{place}, column {column.header!r}: it holds {listing(map(repr, sorted(units)))}. Give a column one "
+                "unit, or use the long layout."
+            )
+        columns[subject] = replace(columns[subject], unit=units.pop())
+        spent.add(i)
+    return replace(table, columns=[column for i, column in enumerate(columns) if i not in spent])
 
 
 def _is_verdict(column: RawColumn) -> bool:

@@ -32,7 +32,7 @@ def is_timestamp(cell: Cell) -> bool:
 
 
 def joined(dates: Sequence[Cell], clocks: Sequence[Cell]) -> list[Cell] | None:
-    """A column of dates and one of clock times as one; None if they are no such pair. A blank date follows the one above."""
+    """Dates and clock times as one column; None if they are no such pair. A blank date follows the one above."""
     days = [re.sub(r"[T ]00:00(:00)?$", "", str(cell)) for cell in dates]
     is_pair = all(not day or (is_timestamp(day) and ":" not in day) for day in days) and all(
         not cell or _CLOCK.fullmatch(str(cell)) for cell in clocks
@@ -43,7 +43,9 @@ def joined(dates: Sequence[Cell], clocks: Sequence[Cell]) -> list[Cell] | None:
     seconds = pd.Series(_clock_seconds(clocks, in_minutes=False)).ffill()
     is_written = np.array([bool(day) for day in days])
     passed = ((seconds.diff() < -DAY / 2) & ~is_written).groupby(is_written.cumsum()).cumsum()
-    return [f"{day} {clock}{_NEXT_DAY * n}" if clock else "" for day, clock, n in zip(filled, clocks, passed, strict=True)]
+    return [
+        f"{day} {clock}{_NEXT_DAY * n}" if clock else "" for day, clock, n in zip(filled, clocks, passed, strict=True)
+    ]
 
 
 def is_clock_format(unit: str) -> bool:

@@ -33,17 +33,24 @@ def test_a_unit_is_found_wherever_it_stands(tmp_path, place):
         ("%Conv", "X", 0.02),
         ("conv_pct", "X", 0.02),
         ("T (\u02daC)", "T", 275.15),
+        ("Hours", "t", 120),
+        ("hours elapsed", "t", 120),
+        ("TimeSeconds", "t", 2 / 60),
+        ("Time.h.", "t", 120),
+        ("mass_kDa_avg", "Mn", 2),
+        ("Mn [10^4 g/mol]", "Mn", 20),
+        ("Mn (GPC)", "Mn", 2),
         ("TI_101", "T", 2),
         ("M/M0", "X", 2),
         ("Mw/Mn", "X", 2),
     ],
 )
 def test_other_spellings_of_a_mapped_header(tmp_path, header, name, value):
-    assert read(tmp_path, f"t;{header}\n1;2\n", columns={header: name})[name].item() == pytest.approx(value)
+    assert read(tmp_path, f"Mw;{header}\n1;2\n", columns={header: name})[name].item() == pytest.approx(value)
 
 
 def test_a_unit_that_cannot_be_used_is_named(tmp_path):
-    for header in ("Temp/bar", "Temp_kg_h", "Mn x 10^-3", "Mn/1000"):
+    for header in ("Temp/bar", "Temp_kg_h", "Mn x 10^-3", "Mn/1000", "10⁻⁴ Mn"):
         with pytest.raises(po.InputError, match="`columns`"):
             read(tmp_path, f"t;{header}\n1;2\n", columns={header: "T"})
     for header, target, note in (("Zeit/Std", "t", "'Std' for no unit"), ("t/h", "t [s]", "in s, as `columns` says")):
@@ -74,6 +81,13 @@ def test_a_column_in_another_unit_may_stand_beside_the_plain_one(tmp_path):
         ("L/mol s", "m3/(kmol s)", 2),
         ("L.mol-1.s-1", "L/(mol min)", 120),
         ("°C/min", "K/h", 120),
+        ("g/10min", "g/min", 0.2),
+        ("g/100g", "-", 0.02),
+        ("KPA", "bar", 0.02),
+        ("mPas", "cP", 2),
+        ("Wg^-1", "W/kg", 2000),
+        ("kt/a", "t/a", 2000),
+        ("MMBtu/h", "kW", 586.1421),
         ("mM", "mol/m3", 2),
         ("Daltons", "kg/mol", 0.002),
         ("ppmw", "-", 2e-6),
@@ -90,6 +104,14 @@ def test_plant_units(unit, target, value):
 def test_ambiguous_units_are_refused(unit, target):
     with pytest.raises(po.InputError, match=f"{unit!r} is (ambiguous|an amount of gas)"):
         conversion(unit, target, "x")
+
+
+def test_a_gauge_pressure_has_its_offset_and_a_difference_has_none(tmp_path):
+    m = pyo.ConcreteModel()
+    m.P, m.dT = (pyo.Param(initialize=5.0, mutable=True, doc=doc) for doc in ("[bar]", "Temperature difference [K]"))
+    m.y = pyo.Expression(expr=m.P * m.dT)
+    table = read(tmp_path, "P gauge [bar],dT [°C]\n9,5\n", po.Process(m), columns={"P gauge": "P"})
+    assert table.iloc[0].tolist() == pytest.approx([10.01325, 5])
 
 
 def test_a_share_by_mass_is_no_mole_fraction(tmp_path):

@@ -82,6 +82,6 @@ def _shape(scheme: Scheme, chains: Chains, place: str) -> tuple[float, float, st
             f"{place}: dispersity must be 1, or at least Poisson's {1 + 1 / length:.6g}, but is {dispersity:g}."
         )
     monomer = chains.monomer or (next(iter(scheme.monomers)) if len(scheme.monomers) == 1 else None)
-    if monomer not in scheme.monomers:
+    if monomer is None or monomer not in scheme.monomers:
         raise InputError(f"{place}: say of which `monomer` the chains are. {suggest(monomer, scheme.monomers)}")
     return length, dispersity, monomer
