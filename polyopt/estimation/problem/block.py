@@ -398,10 +398,14 @@ class RunBlock:
 
     @property
     def sizes(self) -> Floats:
-        """For each reading, the largest fitted value of its column; 1 for a logarithm."""
+        """For each reading, the largest fitted value of its column, or less as its sigma is less; 1 for a logarithm."""
         run = self.run
-        parts = zip(run.readings, run.split(run.joined("targets") + self.misfits), strict=True)
-        return np.concatenate([np.full(len(own), 1.0 if r.log else np.abs(own).max()) for r, own in parts])
+        values, sigmas = run.split(np.abs(run.joined("targets") + self.misfits)), run.split(run.whitening.diagonal())
+        sizes = [
+            np.ones(len(own)) if readings.log else np.minimum(own.max(), sigma * (own / sigma).max())
+            for readings, own, sigma in zip(run.readings, values, sigmas, strict=True)
+        ]
+        return np.concatenate(sizes)
 
     def sensitivities(self, unknowns: int) -> sparse.csr_matrix:
         """The residuals' derivatives in all unknowns of the fit."""

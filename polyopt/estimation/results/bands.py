@@ -133,9 +133,8 @@ class Prediction:
         sizes = pd.Series(np.abs(values)).groupby(names).transform("max").to_numpy()
         sigma = ACCURACY / NEGLIGIBLE_ERROR * np.where(sizes > 0, sizes, 1.0)
         run = run.changed(sparse.diags(sigma, format="csr"), values=values, sigma=sigma)
-        return RunBlock(run, self._decisions(run), grids, solutions, Making(is_replayed=True)).accurate(
-            NEGLIGIBLE_ERROR
-        )
+        block = RunBlock(run, self._decisions(run), grids, solutions)
+        return block.changed(making=Making(is_replayed=block.averages)).accurate(NEGLIGIBLE_ERROR)
 
     def derive(self, derived: Derived) -> None:
         """Add functions of the outputs and the parameters, differentiated by central differences."""

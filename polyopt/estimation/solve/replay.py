@@ -73,9 +73,12 @@ def replay(block: RunBlock, noise: float, allowed: float) -> Agreement:
 
 def _tolerance(block: RunBlock, noise: float) -> float:
     """The loosest at which the integrator's error is far below the noise."""
-    closeness = float(np.abs(block.run.joined("targets") / block.run.whitening.diagonal()).max()) / noise
+    run, closeness = block.run, 1.0
+    for readings, sigma in zip(run.readings, run.split(noise * run.whitening.diagonal()), strict=True):
+        values = np.abs(readings.values)
+        closeness = max(closeness, values.max() / (sigma * values if readings.log else sigma).min())
     loosest = FOR_LOGS if block.averages else LOOSEST
-    return 10.0 ** math.floor(math.log10(np.clip(2e-3 / max(closeness, 1.0), TOLERANCE, loosest)))
+    return 10.0 ** math.floor(math.log10(np.clip(2e-3 / closeness, TOLERANCE, loosest)))
 
 
 def remeshed(block: RunBlock, mesh: Mesh, noise: float, allowed: float) -> RunBlock | None:

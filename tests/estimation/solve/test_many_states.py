@@ -52,3 +52,28 @@ def test_a_fit_that_leans_on_the_integrator_has_the_exact_estimates_intervals_an
     spreads = np.sqrt(np.einsum("ij,jk,ik->i", slopes, np.linalg.inv(peer.jac.T @ peer.jac), slopes))
     assert (band["upper"] + band["lower"]).to_numpy() / 2 == pytest.approx(exact(*peer.x)[:, 1], abs=0.1 * sigma)
     assert (band["upper"] - band["lower"]).to_numpy() == pytest.approx(2 * 1.96 * spreads, abs=0.1 * spreads.max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [po.Sigma(relative=0.03), po.Sigma(log=0.03)], ids=["relative", "log"])
+def test_small_values_with_sigmas_as_small_count_in_full(living, sigma):
+    times, names = np.array([0.5, 0.55, 0.6, 0.7, 0.8]), ["P[90]", "P[125]"]
+
+    def true(k):
+        return 1e-6 * stats.poisson.pmf([90, 125], k[0] * times[:, None]) * np.exp(-k[1] * times[:, None])
+
+    def residuals(k):
+        return (np.log(true(k) / data) if sigma.log else true(k) / data - 1).ravel() / 0.03
+
+    data = true([150, 0.5]) * np.exp(0.03 * np.random.default_rng(1).standard_normal((5, 2)))
+    run = po.Experiment({"t": times, **dict(zip(names, data.T, strict=True))})
+    fit = po.fit(living, run, {"kp": 140.0, "kx": 0.7}, dict.fromkeys(names, sigma))
+    peer = optimize.least_squares(residuals, [149.0, 0.6], x_scale="jac", jac="3-point")
+    covariance = np.linalg.inv(peer.jac.T @ peer.jac)
+    errors = np.sqrt(np.diag(covariance))
+    assert fit.statistics["variables"] > HUGE
+    assert (np.abs(fit.parameters["estimate"] - peer.x) < 0.05 * errors).all()
+    assert fit.parameters["std_error"].to_numpy() == pytest.approx(errors, rel=0.02)
+    slopes = true(peer.x)[:, 1:] * np.c_[125 / peer.x[0] - times, -times]
+    spreads = np.sqrt(np.einsum("ij,jk,ik->i", slopes, covariance, slopes))
+    assert fit.bands(run, ["P[125]"], times)["P[125]", "std_error"].to_numpy() == pytest.approx(spreads, rel=0.02)
