@@ -13,6 +13,7 @@ from scipy import sparse
 
 from polyopt.arrays import Floats, Indices
 
+UNDETERMINED = 1e-8  # an eigenvalue of the information, scaled to a diagonal of 1
 MOST_ENTRIES = 2_000_000  # of the derivatives that an estimate takes into account
 
 
@@ -60,11 +61,17 @@ def estimate_time(
     """
     from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
 
+    # In directions that the data do not determine, the information is rounding error, and would make the cost rough.
+    whole = others + slopes[series.members].T @ slopes[series.members]
+    norms = np.sqrt(whole.diagonal()).clip(min=1e-150)
+    strengths, directions = np.linalg.eigh(whole / np.outer(norms, norms))
+    basis = directions[:, strengths > UNDETERMINED] / np.sqrt(strengths[strengths > UNDETERMINED]) / norms[:, None]
+    slopes, others = slopes @ basis, basis.T @ others @ basis
+
     def cost(log: float) -> float:
         time = np.exp(log)
         new, own = series.separated(errors, time), series.separated(slopes, time)
-        information = others + own.T @ own
-        sizes = np.linalg.eigvalsh(information + 1e-12 * np.diag(information.diagonal())).clip(min=1e-300)
+        sizes = np.linalg.eigvalsh(others + own.T @ own).clip(min=1e-300)
         squares = max(float(new @ new), 1e-300)
         misfit = max(len(new) - len(sizes), 1) * np.log(squares) if is_scaled else squares
         return float(misfit + 2 * np.log(series.factors(time)[1]).sum() + np.log(sizes).sum())
