@@ -12,6 +12,7 @@ from polyopt.errors import InputError
 
 QUIET = 0.02  # of the peak: a signal that ends so low may be continued by zeros
 STRETCH = 0.02  # of the record, over which a baseline's point is averaged
+WIDEST_GAP = 0.2  # in log10(M)
 Calibration = Sequence[float] | Sequence[Sequence[float]]
 
 
@@ -31,14 +32,30 @@ def calibration_curve(calibration: Calibration) -> Polynomial:
     )
 
 
-def baseline_at(places: Floats, signal: Floats, anchors: Sequence[float], what: str) -> Floats:
-    """The straight line through the signal's mean around two places. `places` rise."""
+def is_single(places: Floats, signal: Floats) -> bool:
+    """Whether a record, in its own order, is of one trace. Rounding may repeat a place, with a like signal."""
+    ranks = np.unique(places, return_inverse=True)[1]
+    steps = np.diff(ranks)
+    is_alike = np.abs(np.diff(signal)[steps == 0]) < 0.2 * np.ptp(signal)
+    return bool(np.abs(steps).sum() <= 1.2 * ranks.max() and is_alike.sum() >= 0.9 * len(is_alike))
+
+
+def has_flat_ends(signal: Floats) -> bool:
+    """Above a baseline through its two ends."""
+    count = max(round(STRETCH * len(signal)), 1)
+    noise = np.median(np.abs(np.diff(signal, 2))) / np.sqrt(count)
+    return max(abs(own[count : 2 * count].mean()) for own in (signal, signal[::-1])) <= QUIET * signal.max() + 3 * noise
+
+
+def baseline_at(places: Floats, along: Floats, signal: Floats, anchors: Sequence[float], what: str) -> Floats:
+    """The line, straight in `along`, through the signal's mean around two places. `places` rise."""
     if len(anchors) != 2 or anchors[0] == anchors[1] or not all(places[0] <= own <= places[-1] for own in anchors):
         raise InputError(
             f"{what}: `baseline` must be two places from {places[0]:g} to {places[-1]:g}, beside the peak."
         )
-    nearest = [np.argsort(np.abs(places - own))[: max(round(STRETCH * len(places)), 1)] for own in anchors]
-    return Polynomial.fit([places[own].mean() for own in nearest], [signal[own].mean() for own in nearest], 1)(places)
+    count = max(round(STRETCH * len(places)), 1)
+    nearest = [np.argsort(np.abs(along - own))[:count] for own in np.interp(anchors, places, along)]
+    return Polynomial.fit([along[own].mean() for own in nearest], [signal[own].mean() for own in nearest], 1)(along)
 
 
 def calibrated(volumes: Floats, signal: Floats, curve: Polynomial, logs: Floats, what: str) -> tuple[Floats, Floats]:
@@ -63,6 +80,14 @@ def resampled(places: Floats, values: Floats, logs: Floats, what: str) -> Floats
             raise InputError(
                 f"{what} ends at {10 ** places[end]:.3g} g/mol, where its signal has not died out, but the model's SEC "
                 f"goes on to {10 ** logs[end]:.3g}. Narrow its `masses`."
+            )
+    spacing = np.diff(places)
+    beside = np.minimum(np.append(np.inf, spacing[:-1]), np.append(spacing[1:], np.inf))
+    for i in np.flatnonzero((spacing > WIDEST_GAP) & (spacing > 3 * beside)).tolist():
+        if places[i] < logs[-1] and places[i + 1] > logs[0] and values[i : i + 2].max() > 0.1 * peak:
+            raise InputError(
+                f"{what} has no points from {10 ** places[i]:.3g} to {10 ** places[i + 1]:.3g} g/mol, within its peak. "
+                "Export the whole trace."
             )
     found = np.zeros(len(logs))
     for j, (log, reach) in enumerate(zip(logs, np.minimum(np.gradient(logs) / 2, 0.04), strict=True)):

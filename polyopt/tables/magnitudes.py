@@ -26,8 +26,10 @@ def about_sizes(table: pd.DataFrame, headers: Headers, place: str) -> list[str]:
 def _doubt(quantity: Quantity, values: np.ndarray) -> str:
     largest, unit = float(np.abs(values).max()), "" if quantity.unit in ("", "-") else f" {quantity.unit}"
     reaches = f"reaches {largest:.3g}{unit}"
-    if quantity.role is Role.POSITION:  # a set's length is often arbitrary, unless its author gave it a unit
-        length = quantity.axis.last - quantity.axis.first if quantity.axis and unit else largest
+    if quantity.role is Role.POSITION:  # a set's length is often arbitrary, unless its author chose it, and a unit
+        length = quantity.axis.last - quantity.axis.first if quantity.axis and unit else 1.0
+        if length == 1:
+            return ""
         return f"{reaches}, but the model runs for {length:g}" if not 1 / FAR < largest / length < FAR / 10 else ""
     own = quantity.initial.value if quantity.initial else quantity.value if quantity.role is Role.FIXED else None
     if quantity.unit == "K" and largest < COLD < (own or quantity.value or 0.0):

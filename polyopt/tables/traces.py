@@ -15,18 +15,30 @@ import pandas as pd
 from polyopt.arrays import Floats, finite_number
 from polyopt.errors import InputError, listing
 from polyopt.process.process import Process, require_process
-from polyopt.tables.chromatograms import Calibration, baseline_at, calibrated, calibration_curve, resampled
+from polyopt.tables.chromatograms import (
+    Calibration,
+    baseline_at,
+    calibrated,
+    calibration_curve,
+    has_flat_ends,
+    is_single,
+    resampled,
+)
 from polyopt.tables.header_units import tidy, unit_in
 from polyopt.tables.reader import TableReader
 from polyopt.tables.units import conversion
 
 File = str | os.PathLike[str]
 FEWEST_POINTS = 8
+BEYOND = 0.05  # of a trace, outside the calibration's standards
 DIP = 0.05  # of the peak, below zero
 _ELUTION = re.compile(r"(?i)vol|elut|retention|\btime|\brt\b|\bv[er]?\b|\bml\b|\bmin\b")
 _MASS = re.compile(r"(?i)^(slice )?((log|lg|ln)(10)?[ _(]*)?(m[wm]?|mol(ar|ecular|\.)?[ _]?(mass|weight|wt))\b")
 _DENSITY = re.compile(r"(?i)d[ (]?wt?f?\)?[ _/]*\(?d[ (]?(log|lg|ln)|w\(? ?(log|lg)|\bm[wm]d\b")
-_BY_MASS = re.compile(r"(?i)d[ (]?wt?\)?[ _/]*d ?m\b|\bw\(m\)")
+_BY_MASS = re.compile(r"(?i)d[ (]?wt?f?\)?[ _/]*\(?d[ (]?m[wm]?\b|\bw\(m\)")
+_AVERAGES = [
+    name + end for name in ("Mn", "Mw", "Mp", "Mz", "Mz+1", "Mv", "PD", "PDI", "Đ", "Mw/Mn") for end in ("", ":")
+]
 _OTHER_KIND = re.compile(r"(?i)cum|integr|\bdn\b|number|\bn\(")
 
 
@@ -138,12 +150,7 @@ class TraceReader:
                 "dw/dlog M, or name it in `columns`."
             )
         if self.baseline is not None or self.calibration is not None:
-            anchors = (
-                places[[0, -1]] if self.baseline is None else [finite_number(x, "baseline") for x in self.baseline]
-            )
-            values = values - baseline_at(places, values, list(anchors), what)
-            if self.baseline is None:
-                self.notes.append(f"{what}: drew the baseline between its two ends; `baseline` sets other places.")
+            values = self._above_baseline(axis, values, what)
         if self.calibration is None:
             places = self._logs_of(axis, what)
             values = values * 10**places if _BY_MASS.search(str(signal.name)) else values
@@ -153,7 +160,27 @@ class TraceReader:
             raise InputError(f"{what}: {axis.name!r} is a molar mass already. Leave `calibration` out.")
         else:
             places, values = calibrated(places, values, calibration_curve(self.calibration), logs, what)
-        return self._normalised(resampled(places, values, logs, what), logs, what)
+        values = self._normalised(resampled(places, values, logs, what), logs, what)
+        if np.ndim(self.calibration) == 2:  # type: ignore[arg-type]
+            masses = np.array(self.calibration, dtype=float)[:, 1]
+            beyond = values[(10**logs < masses.min()) | (10**logs > masses.max())].sum() / values.sum()
+            if beyond > BEYOND:
+                self.notes.append(
+                    f"{what}: {beyond:.0%} of it lies beyond the standards, {masses.min():.3g} to {masses.max():.3g} "
+                    "g/mol, where the calibration is extrapolated. Add standards, or narrow the model's `masses`."
+                )
+        return values
+
+    def _above_baseline(self, axis: pd.Series, values: Floats, what: str) -> Floats:
+        places = axis.to_numpy()
+        anchors = places[[0, -1]] if self.baseline is None else [finite_number(x, "baseline") for x in self.baseline]
+        # A detector drifts with time, and so with the logarithm of the mass.
+        along = self._logs_of(axis, what) if self.calibration is None else places
+        values = values - baseline_at(places, along, values, list(anchors), what)
+        if self.baseline is None:
+            doubt = "" if has_flat_ends(values) else ", which are not flat, so that the trace is doubtful"
+            self.notes.append(f"{what}: drew the baseline between its two ends{doubt}; `baseline` sets other places.")
+        return values
 
     def _normalised(self, values: Floats, logs: Floats, what: str) -> Floats:
         area = float((np.diff(logs) * (values[1:] + values[:-1])).sum() / 2)
@@ -174,7 +201,7 @@ class TraceReader:
             None,
             chosen,
             ["*"] * bool(chosen),
-            (),
+            _AVERAGES,  # in a footer
             self.sheet,
             self.decimal,
             self.encoding,
@@ -191,7 +218,13 @@ class TraceReader:
         headers = list(chosen.values()) or self._recognised([str(header) for header in table], str(path))
         if missing := [header for header in headers if header not in table]:
             raise InputError(f"{path} has no numbers under {missing[0]!r}. Check `columns`.")
-        pair = table[headers].apply(pd.to_numeric, errors="coerce").dropna().groupby(headers[0], as_index=False).mean()
+        pair = table[headers].apply(pd.to_numeric, errors="coerce").dropna()
+        if len(pair) >= FEWEST_POINTS and not is_single(*pair.to_numpy().T):
+            raise InputError(
+                f"{path} seems to hold several traces: {headers[0]!r} passes the same values more than once. Save each "
+                "in a file of its own, in the order of that column."
+            )
+        pair = pair.groupby(headers[0], as_index=False).mean()
         if len(pair) < FEWEST_POINTS:
             raise InputError(f"{path}: a trace needs at least {FEWEST_POINTS} points, but it has {len(pair)}.")
         return pair[headers[0]].rename(reader.headers.spelled[headers[0]] if chosen else headers[0]), pair[headers[1]]
@@ -211,7 +244,8 @@ class TraceReader:
     def _logs_of(self, axis: pd.Series, what: str) -> Floats:
         """Of masses in g/mol."""
         header, values = str(axis.name), axis.to_numpy()
-        unit = unit_in(re.sub(r"\bMW\b", "mass", header), "g/mol")[0]
+        inside = re.sub(r"(?i)^(?:log|lg|ln)(?:10)? ?\(M[wm]? ?/ ?\(?([^()]+)\)?\)$", r"mass [\1]", header)
+        unit = unit_in(re.sub(r"\bMW\b", "mass", inside), "g/mol")[0]
         is_log = bool(re.match(r"(?i)(slice )?(log|lg|ln)", header))
         if not _MASS.match(header) and (_ELUTION.search(header) or 9 < values[-1] < 300):
             raise InputError(

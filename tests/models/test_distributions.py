@@ -174,3 +174,43 @@ def test_flory_sites_are_broadened_as_chains_are():
     found = po.simulate(flory_sites(SEC(masses, 0.2), 1), conditions={"weight": 1, "Mn": 1e4}, outputs=["trace"])
     expected = chains.trace(np.exp(-LENGTHS / 100), masses, broadening=0.2)
     assert found.to_numpy()[0] == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_block_copolymer_has_the_averages_of_its_blocks():
+    scheme = po.models.Scheme({"A": 44, "B": 300}, ["R"], [po.models.Step("propagation", "R + B -> R", 0.1)])
+    charge = {"B": 1, "R": po.models.Chains(0.01, 100, dispersity=1.5, monomer="A")}
+    found = po.simulate(po.models.from_scheme(scheme, charge=charge), [1000], outputs=["Mn", "dispersity"]).iloc[0]
+    added = 100 * (1 - np.exp(-1))
+    mean, variance = 44 * 100 + 300 * added, 44**2 * 0.5 * 100**2 + 300**2 * added
+    assert found.tolist() == pytest.approx([mean, 1 + variance / mean**2], rel=1e-6)
+
+
+def test_a_controlled_copolymer_has_the_weight_average_of_its_trace():
+    reactions = [
+        ("decomposition", "I -> R", 2e-5),
+        ("propagation", "R + B -> R", 1e3),
+        ("exchange", "R + P -> P + R", 2e4),
+        ("combination", "R + R -> D", 3e7),
+    ]
+    steps = [po.models.Step(*own) for own in reactions]
+    scheme = po.models.Scheme({"A": 44, "B": 200}, ["R"], steps, species=["I"], dormant=["P"])
+    charge = {"B": 2, "I": 0.004, "P": po.models.Chains(0.02, 100, dispersity=1.5, monomer="A")}
+    detector = po.models.SEC([200, 4e5], 0.08, count=60)
+    reactor = po.models.from_scheme(scheme, charge=charge, quasi_steady=True, sec=detector)
+    found = po.simulate(reactor, [20_000], outputs=["Mw", "W"]).iloc[0]
+    weights = found.iloc[1:].to_numpy() * (np.array(detector.masses) < 1.5e5)
+    widened = np.exp((0.08 * np.log(10)) ** 2 / 2)
+    assert found["Mw"] * widened == pytest.approx(weights @ detector.masses / weights.sum(), rel=0.005)
+
+
+def test_the_default_broadening_can_be_adjusted():
+    scheme = po.models.Scheme({"M": 100}, ["R"], [po.models.Step("propagation", "R + M -> R", 0.1)])
+
+    def trace(conditions=None, **options):
+        reactor = po.models.from_scheme(
+            scheme, charge={"M": 1, "R": 0.01}, sec=po.models.SEC([2e3, 2e4], count=12, **options)
+        )
+        return po.simulate(reactor, [693], conditions, outputs=["W"]).to_numpy()
+
+    fixed = trace(broadening=0.045)
+    assert trace({"broadening": 0.045}, adjustable=True) == pytest.approx(fixed, abs=0.005 * fixed.max())

@@ -32,6 +32,12 @@ def read(folder, table, preamble="", **options):
         ({"log M": LOGS, "dw/dlogM": 7 * SAMPLE(LOGS)}, {}),
         ({"Molar mass (kg/mol)": 10 ** LOGS[::-1] / 1e3, "w(log M)": SAMPLE(LOGS[::-1])}, {}),
         ({"M [kDa]": 10**LOGS / 1e3, "dw/dM": SAMPLE(LOGS) / 10**LOGS}, {}),
+        ({"MW": 10**LOGS, "dWf/dMW": SAMPLE(LOGS) / 10**LOGS}, {}),
+        ({"log(M/kDa)": LOGS - 3, "dw/dlogM": SAMPLE(LOGS)}, {}),
+        ({"log(M/(g/mol))": LOGS, "dw/dlogM": SAMPLE(LOGS)}, {}),
+        ({"log M": LOGS.round(2), "dw/dlogM": SAMPLE(LOGS.round(2))}, {}),
+        ({"M": 10**LOGS, "dw/dlogM": SAMPLE(LOGS) + 0.1 * LOGS}, {"baseline": (700, 1.5e6)}),
+        ({"M": [*10**LOGS, "Mn", "Mw"], "dw/dlogM": [*SAMPLE(LOGS), 26800, 37300]}, {}),
         ({"ln M": np.log(10) * LOGS, "signal": SAMPLE(LOGS)}, {}),
         ({"Slice": range(400), "Slice MW": 10**LOGS, "dwt/d(logM)": SAMPLE(LOGS), "Cumulative %": LOGS}, {}),
         ({"log M": LOGS[::12], "dw/dlogM": SAMPLE(LOGS[::12])}, {}),
@@ -63,9 +69,26 @@ def test_a_window_that_cuts_the_peak_is_normalised_over_itself(tmp_path):
         (RAW, {"calibration": CURVE.coef, "baseline": (1, 2)}, "`baseline` must be two places from 5 to 12"),
         ({"log M": LOGS, "W": stats.norm(4.5, 0.25).cdf(LOGS)}, {}, "may be cumulative"),
         ({"log M": LOGS[170:], "W": SAMPLE(LOGS[170:])}, {}, "has not died out"),
+        ({"log M": np.tile(LOGS, 2), "W": SAMPLE(np.r_[LOGS, LOGS + 0.5])}, {}, "several traces"),
+        ({"log M": np.repeat(LOGS, 2), "W": SAMPLE(np.c_[LOGS, LOGS + 0.5].ravel())}, {}, "several traces"),
+        ({"log M": LOGS, "W": np.where(abs(LOGS - 4.5) < 0.2, np.nan, SAMPLE(LOGS))}, {}, "within its peak"),
         ({"log M": LOGS, "W": -SAMPLE(LOGS)}, {}, "no peak above its baseline"),
     ],
 )
 def test_what_cannot_be_a_trace_is_refused(tmp_path, columns, options, message):
     with pytest.raises(po.InputError, match=rf"sec\.csv.*{message}"):
         read(tmp_path, columns, **options)
+
+
+@pytest.mark.parametrize(
+    ("solvent", "calibration", "message"),
+    [
+        (-30, CURVE.coef, "are not flat"),
+        (0, [(v, 10 ** CURVE(v)) for v in (8.0, 8.2, 8.4, 8.6, 8.8)], "beyond the standards"),
+    ],
+)
+def test_a_doubtful_baseline_or_calibration_is_warned_of(tmp_path, solvent, calibration, message):
+    signal = RAW["RI [mV]"] + solvent * np.exp(-(((VOLUMES - 11.95) / 0.1) ** 2))
+    pd.DataFrame(RAW | {"RI [mV]": signal}).to_csv(tmp_path / "sec.csv", index=False)
+    with pytest.warns(UserWarning, match=message):
+        po.read_traces(tmp_path / "sec.csv", MODEL, calibration=calibration)

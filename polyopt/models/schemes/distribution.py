@@ -17,7 +17,8 @@ from polyopt.models.schemes.mixture import TRACE, Contents, Place
 from polyopt.models.schemes.scheme import Scheme
 from polyopt.models.schemes.supplies import Supply
 from polyopt.models.sec.detector import EMPTY, LONGEST_SHIFT, SEC, WIDEST, add_adjustments, areas, mark_as_curves
-from polyopt.models.sec.inversion import inversion
+from polyopt.models.sec.inversion import inversion, least_broadening
+from polyopt.runtime.threads import one_blas_thread
 
 PARTS = ("_re_", "_im_")
 NOT_LOCAL = ("transfer to polymer", "random scission")
@@ -34,7 +35,8 @@ class Distribution:
         sizes = {name: mass / unit for name, mass in scheme.monomers.items()} | {None: 1.0}
         self._sizes: Mapping[str | None, float] = sizes
         charged = [lambda lengths, own=own: own.weights(lengths, sizes[own.monomer]) for own in supplies if own.length]
-        self._inversion = inversion(sec, unit, set(sizes.values()) == {1.0}, charged)
+        with one_blas_thread():
+            self._inversion = inversion(sec, unit, set(sizes.values()) == {1.0}, charged)
         self._points = self._inversion.points.tolist()
         self._terms: list[Terms] = [
             transformed(scheme._balances.changes, s, lambda monomer, n, s=s: cmath.exp(-s * n * sizes[monomer]))  # type: ignore[misc]
@@ -100,7 +102,7 @@ class Distribution:
     def _finished(self) -> Any:
         """The rule that does the rest of the broadening, and the shift, on the fine grid."""
         contents, sec, nodes, width = self._contents, self._sec, self._inversion.nodes, self._inversion.width
-        broadening, shift = add_adjustments(sec, contents.add)
+        broadening, shift = add_adjustments(sec, contents.add, least_broadening(sec))
         rest = contents.add("_rest", pyo.Expression(expr=pyo.sqrt(broadening**2 - width**2)))
         reach = LONGEST_SHIFT + 4 * WIDEST * sec.broadening
         near = [np.flatnonzero(np.abs(nodes - log) <= reach).tolist() for log in sec._logs]

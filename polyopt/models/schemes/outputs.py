@@ -8,13 +8,14 @@ from typing import Any
 import pyomo.environ as pyo
 
 from polyopt.models.schemes.balances import GROWN, ORDERS, Reaction
+from polyopt.models.schemes.mass_moments import MassMoments
 from polyopt.models.schemes.mixture import TRACE, Contents, Place
 from polyopt.models.schemes.scheme import Scheme
 
 BROAD, BALANCED = 1.1, 0.9  # a dispersity, and depropagation over propagation: beyond both, chains shrink to nothing
 
 
-def add_outputs(contents: Contents, scheme: Scheme) -> None:
+def add_outputs(contents: Contents, scheme: Scheme, mass_moments: MassMoments | None) -> None:
     masses, at, output = scheme.monomers, contents.at, contents.expression
 
     def total(names: Sequence[str], j: int, place: Place) -> Any:
@@ -49,12 +50,10 @@ def add_outputs(contents: Contents, scheme: Scheme) -> None:
             lambda place, j=j: moments[(*place, j + 1)] / moments[(*place, j)],
             f"{meaning}-average chain length [-]",
         )
-        output(
-            f"M{average}",
-            lambda place, a=average: at("_unit", place) * at(f"DP{a}", place),
-            f"{meaning}-average molar mass [g/mol]",
-        )
-    output("dispersity", lambda place: at("DPw", place) / at("DPn", place), "Mw over Mn [-]")
+    by_length = {average: lambda place, a=average: at("_unit", place) * at(f"DP{a}", place) for average in "nw"}
+    output("Mn", by_length["n"], "Number-average molar mass [g/mol]")
+    output("Mw", mass_moments.weight_average if mass_moments else by_length["w"], "Weight-average molar mass [g/mol]")
+    output("dispersity", lambda place: at("Mw", place) / at("Mn", place), "Mw over Mn [-]")
     if len(masses) > 1:
         meaning = "Mole fraction of a monomer in all polymer [-]"
         output(

@@ -10,6 +10,7 @@ from pyomo.dae import ContinuousSet
 from polyopt.arrays import MOST_PARTS, finite_number, positive_number, whole_number
 from polyopt.errors import InputError, suggest
 from polyopt.models.schemes.distribution import Distribution
+from polyopt.models.schemes.mass_moments import MassMoments, has_blocks
 from polyopt.models.schemes.mixture import Contents
 from polyopt.models.schemes.outputs import add_limits, add_outputs
 from polyopt.models.schemes.scheme import Scheme, endless, reachable
@@ -107,10 +108,11 @@ def from_scheme(
     sets = [axis, list(range(1, tanks + 1))] if tanks > 1 else [axis]
     contents = Contents(m, scheme, sets, quasi_steady, supplies, held)
     distribution = sec and Distribution(m, scheme, contents, sec, supplies)
+    mass_moments = MassMoments(scheme, contents) if has_blocks(scheme, contents) else None
     vessel = Vessel(m, scheme, reactor, sets, contents, _read_densities(scheme, dict(densities or {})))
     vessel.add_flows(streams, flows, positive_number(volume, "volume"))
     vessel.add_temperature(positive_number(temperature, "temperature"), energy_balance)
-    add_outputs(contents, scheme)
+    add_outputs(contents, scheme, mass_moments)
     contents.add_kinetics()
     if distribution:
         distribution.add_outputs()

@@ -31,8 +31,8 @@ class SEC:
         broadening: The standard deviation of the instrument's Gaussian, in log10(M).
         count: If it is given, `masses` are the window's two ends, and it gets so many evenly spaced ones.
         adjustable: Give the model the constants `broadening` and `shift`, so that a fit can estimate them. The first
-            may go from 0.6 to 2.5 times its value. The second, up to 0.3 either way, is what the calibration adds to
-            log10(M). It makes the model several times as large.
+            may go from 0.6 to 2.5 times its value, though in a scheme it falls no lower than 0.045. The second, up
+            to 0.3 either way, is what the calibration adds to log10(M). It makes the model several times as large.
 
     Raises:
         InputError: If there are fewer than two masses or more than 200, or they do not rise.
@@ -80,12 +80,12 @@ def areas(logs: Floats) -> Floats:
     return np.append(halves, 0.0) + np.append(0.0, halves)
 
 
-def add_adjustments(sec: SEC, add: Callable[[str, Any], Any]) -> tuple[Any, Any]:
+def add_adjustments(sec: SEC, add: Callable[[str, Any], Any], narrowest: float) -> tuple[Any, Any]:
     """The broadening and the shift: numbers, or constants of the model."""
     if not sec.adjustable:
         return sec.broadening, 0.0
     ranges = {
-        "broadening": (sec.broadening, NARROWEST * sec.broadening, WIDEST * sec.broadening, "Standard deviation of"),
+        "broadening": (sec.broadening, narrowest, WIDEST * sec.broadening, "Standard deviation of"),
         "shift": (0.0, -LONGEST_SHIFT, LONGEST_SHIFT, "Calibration's addition to"),
     }
     constants = []

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from polyopt.arrays import whole_number
 from polyopt.errors import InputError
-from polyopt.models.sec.detector import SEC, WIDEST, add_adjustments, mark_as_curves
+from polyopt.models.sec.detector import NARROWEST, SEC, WIDEST, add_adjustments, mark_as_curves
 from polyopt.process.process import Process
 
 MOST_SITES = 20
@@ -55,7 +55,9 @@ def flory_sites(sec: SEC, sites: int = 3) -> Process:
     )
     m.weight.fix()
     m.Mn.fix()
-    broadening, shift = add_adjustments(sec, lambda name, component: m.add_component(name, component) or component)
+    broadening, shift = add_adjustments(
+        sec, lambda name, component: m.add_component(name, component) or component, NARROWEST * sec.broadening
+    )
     widest = sec.broadening * (WIDEST if sec.adjustable else 1.0)
     offsets, shares = np.polynomial.hermite_e.hermegauss(3 + 2 * math.ceil(25 * widest))
 

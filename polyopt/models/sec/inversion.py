@@ -15,7 +15,6 @@ from scipy import special
 from polyopt.arrays import Floats
 from polyopt.errors import InputError
 from polyopt.models.sec.detector import LONGEST_SHIFT, NARROWEST, SEC, WIDEST
-from polyopt.runtime.threads import one_blas_thread
 
 ERROR = 0.0035  # of a peak, which leaves room below 0.5 % for the solvers
 COUNTS = range(16, 97, 4)
@@ -23,6 +22,7 @@ ANGLE = np.radians(80)
 RIDGE = 1e-4
 LENGTHS, FARTHEST = 1200, 100  # at which the Gaussians are fitted, up to so many times the window's end
 MOST_NODES = 400
+SHARPEST = 0.045  # the least broadening that nearly any window allows
 Weights = Callable[[Floats], Floats]  # of a distribution, at some lengths
 
 
@@ -40,7 +40,10 @@ class Inversion:
     width: float
 
 
-@one_blas_thread()
+def least_broadening(sec: SEC) -> float:
+    return max(NARROWEST * sec.broadening, min(sec.broadening, SHARPEST)) if sec.adjustable else sec.broadening
+
+
 def inversion(sec: SEC, unit: float, is_whole: bool, others: Sequence[Weights] = ()) -> Inversion:
     """With the fewest points that give narrow and broad peaks anywhere, and the `others`, to within `ERROR`.
 
@@ -50,7 +53,7 @@ def inversion(sec: SEC, unit: float, is_whole: bool, others: Sequence[Weights] =
         is_whole: Whether all lengths are whole numbers of the `unit`, which is a molar mass.
     """
     shifts = np.array([-LONGEST_SHIFT, 0.0, LONGEST_SHIFT] if sec.adjustable else [0.0])
-    narrowest = sec.broadening * (NARROWEST if sec.adjustable else 1.0)
+    narrowest = least_broadening(sec)
     checked = (sec._logs[:, None] + shifts).ravel() - np.log10(unit)
     low, high = 10 ** checked.min(), 10 ** checked.max()
     if high < 2:
@@ -69,7 +72,8 @@ def inversion(sec: SEC, unit: float, is_whole: bool, others: Sequence[Weights] =
             return Inversion(points, solve(_gaussians(lengths, nodes - np.log10(unit), width)).T, nodes, width)
     raise InputError(
         f"SEC: {COUNTS[-1]} points cannot give a trace from {sec.masses[0]:g} to {sec.masses[-1]:g} g/mol at a "
-        f"broadening of {narrowest:.3g} to 0.5 % of its peak. Narrow the window, or raise the broadening."
+        f"broadening of {narrowest:.3g} to 0.5 % of its peak. Raise the broadening to "
+        f"{max(SHARPEST, 1.5 * narrowest):.3g}, or narrow the window."
     )
 
 
