@@ -203,6 +203,7 @@ def test_a_controlled_copolymer_has_the_weight_average_of_its_trace():
     assert found["Mw"] * widened == pytest.approx(weights @ detector.masses / weights.sum(), rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_default_broadening_can_be_adjusted():
     scheme = po.models.Scheme({"M": 100}, ["R"], [po.models.Step("propagation", "R + M -> R", 0.1)])
 
