@@ -11,16 +11,31 @@ import numpy as np
 import pandas as pd
 
 import polyopt as po
+from polyopt.models._catalogue import built_in
 from polyopt.study.inputs import Setup
-from polyopt.study.schema import read_study
+from polyopt.study.reading import read_study
 
 TRUE = {"mayo_lewis": {"r1": 0.2, "r2": 0.85}}
 STARTERS = Path(po.__file__).parent / "study" / "starters"
+CORRELATION_LENGTH = 0.1  # of a trace's errors, in log10(M)
+
+
+def write_trace(path, time, setup, rng):
+    """An SEC export, at the masses that the file lists."""
+    table, model = pd.read_csv(path).astype(float), setup.study.model
+    masses = table.iloc[:, 0].to_numpy()
+    detector = {"masses": masses.tolist(), "broadening": model.options["sec"]["broadening"]}
+    process = built_in(model.name, model.options | {"sec": detector}, "model")
+    true = po.simulate(process, [time], setup.conditions, outputs=["W"]).iloc[-1].to_numpy()
+    root = np.linalg.cholesky(np.exp(-np.abs(np.log10(masses[:, None] / masses)) / CORRELATION_LENGTH))
+    table.iloc[:, 1] = true + setup.sigma["trace"] * root @ rng.standard_normal(len(masses))
+    table.to_csv(path, index=False, float_format="%.5g", lineterminator="\n")
+
 
 for study in sorted(STARTERS.glob("*/study.toml")):
     if sys.argv[1:] and study.parent.name not in sys.argv:
         continue
-    setup, rng = Setup(study, read_study(study)[0]), np.random.default_rng(0)
+    setup, rng = Setup(study, read_study(study)[0], "fit"), np.random.default_rng(0)
     process, kinds = setup.process, setup.process.variables["kind"]
     axis = setup.values.axis
     for data in setup.study.data:
@@ -45,3 +60,5 @@ for study in sorted(STARTERS.glob("*/study.toml")):
             noisy = rng.normal(true, sigma._of(true) if isinstance(sigma, po.Sigma) else sigma)
             table[header] = np.where(table[header].notna(), noisy, np.nan)
         table.to_csv(path, index=False, float_format="%.5g", lineterminator="\n")
+        for written, file in data.traces.files.items() if data.traces else ():
+            write_trace(study.parent / file, setup.values.time(written, "traces"), setup, rng)

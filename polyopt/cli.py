@@ -61,7 +61,7 @@ def new(
     model: Annotated[str, typer.Argument(help="A name from `polyopt models`.")],
     folder: Annotated[Path, typer.Argument(help="Where to put it.")],
 ) -> None:
-    """Start a study of a built-in model, with sample data."""
+    """Start a study of a built-in model or reaction scheme, with sample data."""
     from polyopt.study import catalogue
 
     study = catalogue.new_study(model, folder)

@@ -6,29 +6,50 @@ import inspect
 import tomllib
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
-from polyopt.errors import InputError
+from polyopt.errors import InputError, suggest
 from polyopt.models._catalogue import built_in, built_in_models, maker_of
 from polyopt.runtime.files import Destination, write_texts
 
 _STARTERS = resources.files("polyopt.study").joinpath("starters")
 
 
+def _studies() -> dict[str, dict[str, Any]]:
+    """The starters that are no built-in model, but a use of one."""
+    folders = {own.name: own for own in _STARTERS.iterdir() if own.is_dir()}
+    return {
+        name: tomllib.loads(folders[name].joinpath("study.toml").read_text(encoding="utf-8"))
+        for name in sorted(folders.keys() - built_in_models().keys())
+    }
+
+
 def list_models() -> str:
     makers = built_in_models()
     lines = [f"{name:19}{(inspect.getdoc(maker) or '').splitlines()[0]}" for name, maker in makers.items()]
+    lines += ["", "Reaction schemes to start from:"]
+    lines += [f"{name:19}{study['title']}." for name, study in _studies().items()]
     return "\n".join(
         [*lines, "", "`polyopt models NAME` lists a model's variables, and `polyopt new NAME DIR` starts a study."]
     )
 
 
+def _known(name: str) -> str:
+    """The name of a built-in model or of a starter, as it is spelled here."""
+    names = [*built_in_models(), *_studies()]
+    if name.lower() not in names:
+        raise InputError(f"There is no built-in model {name!r}. {suggest(name, names)}")
+    return name.lower()
+
+
 def describe_model(name: str) -> str:
-    maker = maker_of(name)
+    name, studies = _known(name), _studies()
+    maker = maker_of(studies[name]["model"]["name"] if name in studies else name)
     options, remark = {}, []
     if any(argument.default is argument.empty for argument in inspect.signature(maker).parameters.values()):
-        study = tomllib.loads(_STARTERS.joinpath(maker.__name__, "study.toml").read_text(encoding="utf-8"))
-        options, remark = study["model"]["options"], [f"For the example of `polyopt new {maker.__name__}`:"]
-    process = built_in(name, options, "model")
+        study = tomllib.loads(_STARTERS.joinpath(name, "study.toml").read_text(encoding="utf-8"))
+        options, remark = study["model"]["options"], [f"For the example of `polyopt new {name}`:"]
+    process = built_in(maker.__name__, options, "model")
     table = process.variables.query("kind != 'derivative'")
     rows = [(axis.local_name, "axis", "", axis.position.unit, axis.position.doc) for axis in process._axes[:1]]
     for kind in ("input", "state", "algebraic", "expression", "constant"):
@@ -46,7 +67,7 @@ def describe_model(name: str) -> str:
 
 
 def new_study(name: str, folder: Path) -> Path:
-    own = _STARTERS.joinpath(maker_of(name).__name__)
+    own = _STARTERS.joinpath(_known(name))
     if not own.is_dir():
         raise InputError(
             f"The model {name!r} has no sample study. Start from another model's, and change its name there."

@@ -40,7 +40,7 @@ for name in sys.argv[1:]:
     for words in (["new", name, name], ["check", name], ["run", f"{name}/study.toml", "--out", f"{name}/result"]):
         cli.app(words, standalone_mode=False)
 """
-    names = list(built_in_models())
+    names = [*built_in_models(), "raft", "atrp"]
     finished = command("-c", script, *names, **options)
     assert (finished.returncode, finished.stderr) == (0, "")
     assert "Note:" not in finished.stdout
