@@ -169,6 +169,29 @@ def serial():
     return LINE, lambda rng: intervals(po.fit(LINES, line(x, root @ rng.standard_normal(100)), START))
 
 
+def sec_trace(correlation_length=None):
+    """Two Flory sites from 40 points of a trace, with no sigma. Its errors are not of the kind that a fit assumes.
+
+    They are a smooth part of 0.01, with a Gaussian correlation over 0.2 in log10(M), and a white part of 0.003. The
+    trace is then normalised, as a measured one is.
+    """
+    detector = po.models.SEC([1e3, 2e6], broadening=0.02, count=40)
+    sites, logs = po.models.flory_sites(detector, 2), np.log10(detector.masses)
+    truth = {"weight[1]": 0.3, "weight[2]": 0.7, "Mn[1]": 1e4, "Mn[2]": 9e4}
+    exact = po.simulate(sites, conditions=truth, outputs=["trace"])
+    area = np.trapezoid(exact.iloc[0], logs)  # a site's weight is relative to the polymer in the window
+    smooth = np.exp(-0.5 * (np.subtract.outer(logs, logs) / 0.2) ** 2)
+    root = np.linalg.cholesky(0.01**2 * smooth + 0.003**2 * np.eye(len(logs)))
+    unknowns = {"weight": po.Parameter(), "Mn": po.Parameter(log=True)}
+    sigma = None if correlation_length is None else {"trace": po.UnknownSigma(correlation_length=correlation_length)}
+
+    def repeat(rng):
+        trace = exact + root @ rng.standard_normal(len(logs))
+        return intervals(po.fit(sites, po.Experiment(trace / np.trapezoid(trace.iloc[0], logs)), unknowns, sigma))
+
+    return truth | {name: truth[name] / area for name in ("weight[1]", "weight[2]")}, repeat
+
+
 ROWS = {
     "mma": mma,
     "errors in variables": partial(arrhenius_plot, {"rate": po.Sigma(log=0.03), "x": 2.0}),
@@ -188,6 +211,8 @@ ROWS = {
     "one-sided": one_sided,
     "strongly nonlinear": strongly_nonlinear,
     "serial": serial,
+    "SEC trace": sec_trace,
+    "SEC trace, independent": partial(sec_trace, 0),
 }
 
 
