@@ -65,6 +65,8 @@ figure = Figure(figsize=(7, 4), layout="constrained")
 axes = figure.add_subplot(xscale="log", xlabel="M [g/mol]", ylabel="dw/dlog M")
 for name, style in {"target": "ko", "batch": "--", "fed": "-"}.items():
     axes.plot(curves[name], style, label=name)
+axes.set_xticks([2e3, 5e3, 1e4, 2e4, 5e4], ["2,000", "5,000", "10,000", "20,000", "50,000"])
+axes.minorticks_off()
 axes.legend(frameon=False)
 report.add("How near the recipes come", outcomes, figure)
 report.add("The fed recipe", recipes["fed"])

@@ -10,7 +10,7 @@ import polyopt as po
 from polyopt.study import catalogue
 from tests.cases import frame, results
 from tests.conftest import ROOT, outside_data
-from tests.study.test_cli import polyopt
+from tests.terminal import polyopt
 
 
 def test_starters_that_are_no_model_are_listed_described_and_suggested(tmp_path):
@@ -30,7 +30,7 @@ def test_a_study_fits_its_traces_and_shows_them(tmp_path):
     assert fit.parameters["estimate"].to_dict() == pytest.approx({"kp": 1000, "ktr": 2e4}, rel=0.05)
     page = (tmp_path / "result" / "report.html").read_text(encoding="utf-8")
     assert "sec_10h.csv" in page
-    assert "TRACECAPTION" in page
+    assert "Measured traces (points) and fitted ones" in page
 
 
 @pytest.mark.slow
