@@ -183,6 +183,8 @@ class Setup:
             raise InputError(f"{path}: {error}") from error
         for file in files:
             self._record(file)
+        named = [f"{file} at {time}" if time else file for time, file in written.items()]
+        self.account.append(f"{path}: {counted(len(files), 'SEC trace')}, from {listing(named, 12)}.")
         self.notes += reader.notes
         joined = traces if table is None else pd.concat([table, traces])
         joined.attrs = {"sources": {files[0].stem: str(files[0])}} if table is None else table.attrs
