@@ -20,13 +20,16 @@ STARTERS = Path(po.__file__).parent / "study" / "starters"
 CORRELATION_LENGTH = 0.1  # of a trace's errors, in log10(M)
 
 
-def write_trace(path, time, setup, rng):
+def write_trace(path, times, setup, rng):
     """An SEC export, at the masses that the file lists."""
     table, model = pd.read_csv(path).astype(float), setup.study.model
     masses = table.iloc[:, 0].to_numpy()
     detector = {"masses": masses.tolist(), "broadening": model.options["sec"]["broadening"]}
     process = built_in(model.name, model.options | {"sec": detector}, "model")
-    true = po.simulate(process, [time], setup.conditions, outputs=["W"]).iloc[-1].to_numpy()
+    # A model may spread its own constants over its window, so they come from the study's.
+    constants = setup.process.variables.query("kind == 'constant'")["value"].to_dict() if times is None else {}
+    output = "trace" if times is None else "W"
+    true = po.simulate(process, times, constants | setup.conditions, outputs=[output]).iloc[-1].to_numpy()
     root = np.linalg.cholesky(np.exp(-np.abs(np.log10(masses[:, None] / masses)) / CORRELATION_LENGTH))
     table.iloc[:, 1] = true + setup.sigma["trace"] * root @ rng.standard_normal(len(masses))
     table.to_csv(path, index=False, float_format="%.5g", lineterminator="\n")
@@ -38,7 +41,7 @@ for study in sorted(STARTERS.glob("*/study.toml")):
     setup, rng = Setup(study, read_study(study)[0], "fit"), np.random.default_rng(0)
     process, kinds = setup.process, setup.process.variables["kind"]
     axis = setup.values.axis
-    for data in setup.study.data:
+    for data in (data for data in setup.study.data if data.file):
         path = study.parent / data.file[0]
         table = pd.read_csv(path).astype(float, errors="ignore")
         names = {header: header.split(" [")[0] for header in table}
@@ -60,5 +63,10 @@ for study in sorted(STARTERS.glob("*/study.toml")):
             noisy = rng.normal(true, sigma._of(true) if isinstance(sigma, po.Sigma) else sigma)
             table[header] = np.where(table[header].notna(), noisy, np.nan)
         table.to_csv(path, index=False, float_format="%.5g", lineterminator="\n")
-        for written, file in data.traces.files.items() if data.traces else ():
-            write_trace(study.parent / file, setup.values.time(written, "traces"), setup, rng)
+    for data in setup.study.data:
+        files = data.traces.files if data.traces else {}
+        if isinstance(files, str):
+            write_trace(study.parent / files, None, setup, rng)
+            continue
+        for written, file in files.items():
+            write_trace(study.parent / file, [setup.values.time(written, "traces")], setup, rng)
