@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -49,24 +50,38 @@ def separation(series: Sequence[Series], times: Mapping[str, float], count: int)
     return (sparse.diags(diagonal) + sparse.csr_matrix((values, (rows, columns)), shape=(count, count))).tocsr()
 
 
-def estimate_time(
-    series: Series, errors: Floats, slopes: Floats, others: Floats, is_scaled: bool
-) -> tuple[float, float]:
-    """By restricted maximum likelihood, which allows for what the unknowns absorb; and its standard error.
+class Evidence(NamedTuple):
+    """What a fit shows of the errors of one series.
 
-    Args:
-        errors: Of all readings, in standard deviations. `slopes` are their derivatives in the unknowns.
-        others: The information on the unknowns from everything but this series.
+    Attributes:
+        errors: Of all readings, in standard deviations.
+        slopes: Their derivatives, in the directions that the data determine.
+        others: The information on those from everything but this series.
         is_scaled: Whether the standard deviation is unknown too.
     """
+
+    series: Series
+    errors: Floats
+    slopes: Floats
+    others: Floats
+    is_scaled: bool
+
+    @classmethod
+    def of(cls, series: Series, errors: Floats, slopes: Floats, others: Floats, is_scaled: bool) -> Evidence:
+        """From derivatives in the unknowns. In other directions the information is rounding error, and rough."""
+        whole = others + slopes[series.members].T @ slopes[series.members]
+        norms = np.sqrt(whole.diagonal()).clip(min=1e-150)
+        strengths, directions = np.linalg.eigh(whole / np.outer(norms, norms))
+        kept = strengths > UNDETERMINED
+        basis = directions[:, kept] / np.sqrt(strengths[kept]) / norms[:, None]
+        return cls(series, errors, slopes @ basis, basis.T @ others @ basis, is_scaled)
+
+
+def estimate_time(evidence: Evidence) -> tuple[float, float]:
+    """By restricted maximum likelihood, which allows for what the unknowns absorb; and its standard error."""
     from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
 
-    # In directions that the data do not determine, the information is rounding error, and would make the cost rough.
-    whole = others + slopes[series.members].T @ slopes[series.members]
-    norms = np.sqrt(whole.diagonal()).clip(min=1e-150)
-    strengths, directions = np.linalg.eigh(whole / np.outer(norms, norms))
-    basis = directions[:, strengths > UNDETERMINED] / np.sqrt(strengths[strengths > UNDETERMINED]) / norms[:, None]
-    slopes, others = slopes @ basis, basis.T @ others @ basis
+    series, errors, slopes, others, is_scaled = evidence
 
     def cost(log: float) -> float:
         time = np.exp(log)

@@ -8,7 +8,7 @@ from scipy import sparse
 from polyopt.arrays import Floats
 from polyopt.estimation.problem.block import MANY_BLOCKS, RunBlock
 from polyopt.estimation.problem.iterate import Iterate
-from polyopt.measurements.memory import MOST_ENTRIES, Series, estimate_time
+from polyopt.measurements.memory import MOST_ENTRIES, Evidence, Series, estimate_time
 from polyopt.measurements.noise import Estimated
 from polyopt.measurements.readings import Run
 from polyopt.measurements.variance import Variances
@@ -26,7 +26,7 @@ def reweighted(iterate: Iterate, settled: float) -> Iterate | None:
         runs = [run.sized_by(own) for run, own in zip(runs, sizes, strict=True)]
     residuals, shares = iterate.telling
     if times:
-        times = {name: _correlation_time(iterate, name) for name in times}
+        times = {name: estimate_time(evidence_on(iterate, name)) for name in times}
         runs = [
             run.correlated(run.correlation_times | {name: time for name, (time, _) in times.items()}) for run in runs
         ]
@@ -74,8 +74,8 @@ def _sizes(block: RunBlock, everywhere: bool) -> Floats:
     return np.concatenate(sizes)
 
 
-def _correlation_time(iterate: Iterate, name: str) -> tuple[float, float]:
-    """Of one column, from all runs."""
+def evidence_on(iterate: Iterate, name: str) -> Evidence:
+    """The errors of one column, from all runs."""
     blocks, jacobian = iterate.blocks, iterate.jacobian
     edges = np.cumsum([0] + [len(block.weighted) for block in blocks])
     parts = [
@@ -108,4 +108,4 @@ def _correlation_time(iterate: Iterate, name: str) -> tuple[float, float]:
         for block in blocks
         for r in block.run.readings
     )
-    return estimate_time(series, errors, slopes, rest.T @ rest, is_scaled)
+    return Evidence.of(series, errors, slopes, rest.T @ rest, is_scaled)

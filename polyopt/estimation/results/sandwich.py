@@ -18,7 +18,9 @@ from scipy import sparse, special
 
 from polyopt.arrays import Floats, Indices, confidence_level
 from polyopt.estimation.problem.iterate import Iterate
+from polyopt.estimation.problem.weights import evidence_on
 from polyopt.measurements.column import Readings
+from polyopt.measurements.curve_errors import whitened_covariances
 from polyopt.measurements.noise import Estimated
 from polyopt.solvers.information import Covariance
 
@@ -133,11 +135,24 @@ class Sandwich:
         return sparse.vstack([self._iterate.jacobian, self._prior_slopes], format="csr")
 
     @cached_property
+    def _curves(self) -> list[tuple[Indices, Floats]]:
+        """Those whose correlation is estimated, with the covariance of their weighted residuals."""
+        iterate = self._iterate
+        found: list[tuple[Indices, Floats]] = []
+        names = {own.name for run in iterate.problem.runs for own in run.series if own.is_curve}
+        for name, (length, _) in iterate.problem.correlation_times.items():
+            if name in names and not iterate.problem.loss.is_robust:
+                evidence = evidence_on(iterate, name)
+                is_scaled = evidence.is_scaled or self._scaled or not iterate.problem.sigma_known
+                found += whitened_covariances(evidence._replace(is_scaled=is_scaled), length)
+        return found
+
+    @cached_property
     def _uniform(self) -> Group | None:
         """If all values scatter alike, the sandwich is a multiple of the bread."""
         first, *others = self.groups.values()
         is_plain = all((g.factor, g.dof, g.stiffness) == (1.0, np.inf, 1.0) for g in self.groups.values())
-        return first if is_plain or not others else None
+        return first if (is_plain or not others) and not self._curves else None
 
     @cached_property
     def _meat(self) -> sparse.csr_matrix:
@@ -147,7 +162,9 @@ class Sandwich:
         cover 86 to 91 %. The term in 1 / dof^2 is chosen by simulation, and brings that to about 94 %.
         """
         count = self._jacobian.shape[0]
-        entries = [(np.full(len(g.rows), g.factor), g.rows, g.rows) for g in self.groups.values()]
+        on_curves = np.concatenate([[], *(rows for rows, _ in self._curves)])
+        entries = [(g.factor * ~np.isin(g.rows, on_curves), g.rows, g.rows) for g in self.groups.values()]
+        entries += [(own.ravel(), rows.repeat(len(rows)), np.tile(rows, len(rows))) for rows, own in self._curves]
         for group in self.groups.values():
             if group.dof < WELL_KNOWN and len(group.rows) < 10 * WELL_KNOWN:
                 slopes = self._jacobian[group.rows]

@@ -19,7 +19,7 @@ BETTER = 0.05  # a fall in chi-square that no tolerance explains
 WIDEST_FIRST = 2.0  # step, in the logarithm of any parameter that follows
 MOST_STEPS = 60
 MOST_FAILURES = 8
-CLOSE, ROUGHLY = 1e-3, 3e-2  # of the height wanted; a last secant step then gives about its square
+CLOSE, ROUGHLY = 1e-3, 1e-2  # of the height wanted; a last secant step then gives about its square
 
 
 @dataclass

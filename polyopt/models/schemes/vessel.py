@@ -184,4 +184,5 @@ class Vessel:
         if chains:  # a chain's own name in `conditions` sets all its moments to one value
             units = sum(mixture.at((name, 1), places[0]) for name in mixture.polymer)
             bound = sum(mixture.at(("bound", name), places[0]) for name in self._scheme.monomers)
-            m.chains_are_set_through_charge = pyo.Constraint(expr=units <= 1.01 * bound + 1e-12)
+            is_wrong = pyo.Expr_if(units > 1.01 * bound + 1e-12, 1.0, 0.0)  # so that it is never an active bound
+            m.chains_are_set_through_charge = pyo.Constraint(expr=is_wrong <= 0.5)
