@@ -210,7 +210,10 @@ class TraceReader:
             None,
             self.names,
         )
-        table = reader.read(path)
+        try:
+            table = reader.read(path)
+        except InputError as error:  # a trace has no such option
+            raise InputError(str(error).replace("list it in `missing`", "leave the cell blank")) from None
         reader.finish()
         if len(table.attrs["sources"]) > 1:
             raise InputError(f"{path} holds several traces. Name the `sheet`, or save each in a file of its own.")

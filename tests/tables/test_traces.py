@@ -72,6 +72,7 @@ def test_a_window_that_cuts_the_peak_is_normalised_over_itself(tmp_path):
         ({"log M": np.tile(LOGS, 2), "W": SAMPLE(np.r_[LOGS, LOGS + 0.5])}, {}, "several traces"),
         ({"log M": np.repeat(LOGS, 2), "W": SAMPLE(np.c_[LOGS, LOGS + 0.5].ravel())}, {}, "several traces"),
         ({"log M": LOGS, "W": np.where(abs(LOGS - 4.5) < 0.2, np.nan, SAMPLE(LOGS))}, {}, "within its peak"),
+        ({"log M": LOGS, "W": ["about 0", *SAMPLE(LOGS[1:])]}, {}, "or leave the cell blank"),
         ({"log M": LOGS, "W": -SAMPLE(LOGS)}, {}, "no peak above its baseline"),
     ],
 )
