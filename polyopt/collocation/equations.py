@@ -236,10 +236,8 @@ class Equations:
     @cached_property
     def jacobian_scatter(self) -> Scatter:
         linear = self._linear.tocoo()
-        entries, offset = (
-            [(linear.row, linear.col, np.zeros_like(linear.row), linear.data)],
-            1,
-        )  # source 0 is the number 1
+        entries = [(linear.row, linear.col, np.zeros_like(linear.row), linear.data)]
+        offset = 1  # source 0 is the number 1
         for term in self._terms:
             block = term.kernel.jacobian
             point, nonzero = np.divmod(np.arange(term.points * len(block.rows)), max(len(block.rows), 1))

@@ -139,9 +139,8 @@ class Sandwich:
         """Those whose correlation is estimated, with the covariance of their weighted residuals."""
         iterate = self._iterate
         found: list[tuple[Indices, Floats]] = []
-        names = {own.name for run in iterate.problem.runs for own in run.series if own.is_curve}
         for name, (length, _) in iterate.problem.correlation_times.items():
-            if name in names and not iterate.problem.loss.is_robust:
+            if name in iterate.problem.curves and not iterate.problem.loss.is_robust:
                 evidence = evidence_on(iterate, name)
                 is_scaled = evidence.is_scaled or self._scaled or not iterate.problem.sigma_known
                 found += whitened_covariances(evidence._replace(is_scaled=is_scaled), length)

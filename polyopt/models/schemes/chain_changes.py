@@ -15,6 +15,7 @@ Factor = str | tuple[str, int | str]
 Product = tuple[Factor, ...]
 # For each kind of chain, the coefficient of each product times the U of some kinds.
 Terms = dict[str, dict[tuple[Product, tuple[str, ...]], complex]]
+NOT_LOCAL = ("transfer to polymer", "random scission")  # their rates grow with the length, so no Change describes them
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from polyopt.errors import InputError
 from polyopt.models.schemes.balances import Key
-from polyopt.models.schemes.chain_changes import Terms, transformed
+from polyopt.models.schemes.chain_changes import NOT_LOCAL, Terms, transformed
 from polyopt.models.schemes.mixture import TRACE, Contents, Place
 from polyopt.models.schemes.scheme import Scheme
 from polyopt.models.schemes.supplies import Supply
@@ -21,7 +21,6 @@ from polyopt.models.sec.inversion import inversion, least_broadening
 from polyopt.runtime.threads import one_blas_thread
 
 PARTS = ("_re_", "_im_")
-NOT_LOCAL = ("transfer to polymer", "random scission")
 Pair = tuple[Any, Any]  # a real and an imaginary part
 
 

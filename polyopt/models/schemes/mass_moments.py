@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from polyopt.models.schemes.balances import Key
-from polyopt.models.schemes.chain_changes import Birth, Gain, Loss, Product, Union
+from polyopt.models.schemes.chain_changes import NOT_LOCAL, Birth, Gain, Loss, Product, Union
 from polyopt.models.schemes.mixture import TRACE, Contents, Place
 from polyopt.models.schemes.scheme import Scheme
 from polyopt.models.schemes.supplies import Supply
 
 PREFIX = "_mass_"
-UNKNOWN_PIECES = ("transfer to polymer", "random scission", "scission")
+UNKNOWN_PIECES = (*NOT_LOCAL, "scission")
 
 
 def has_blocks(scheme: Scheme, contents: Contents) -> bool:
